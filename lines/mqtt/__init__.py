@@ -1,0 +1,1 @@
+"""MQTT lines, with text and JSON payloads."""

@@ -1,0 +1,145 @@
+"""The settings that every line, station and point has. A protocol extends them."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Annotated
+
+from kom.config.fields import (
+    Count,
+    Duration,
+    ExistingFile,
+    Finding,
+    Flag,
+    Listen,
+    ListenAddress,
+    Number,
+    PositiveDuration,
+    SecretText,
+    Settings,
+    Text,
+    Texts,
+    one_of,
+    setting,
+    settings,
+    within,
+)
+from kom.errors import BadValue
+from kom.values import CONVERTERS, NUMERIC_KINDS, PointType, Value
+
+
+class Mode(StrEnum):
+    ON = "on"
+    OFF = "off"
+    SIMULATED = "simulated"
+
+
+@settings
+class PointConfig(Settings):
+    type: Annotated[PointType, one_of(PointType)] = setting("What kind of value the point holds.")
+    address: Text = setting("Where the value is in the device; the form depends on the protocol.")
+    alias: Text | None = setting("A flat name, unique in the site.", default=None)
+    unit: Text | None = setting("The engineering unit, for display.", default=None)
+    description: Text | None = setting("Free text.", default=None)
+    scale: Number = setting("value = raw * scale + offset", default=1.0)
+    offset: Number = setting("Added after scaling.", default=0.0)
+    deadband: Annotated[Number, within(0)] = setting(
+        "Changes smaller than this, after scaling, are ignored.", default=0.0
+    )
+    invalid_values: Texts = setting("Raw values by which the device says: no value.", default=())
+    stale_after: PositiveDuration | None = setting(
+        "The point turns invalid after this long without a reading.", default=None
+    )
+    archive: Flag = setting("Keep the point's changes in the archive.", default=False)
+    min: Number | None = setting("The smallest value that may be written.", default=None)
+    max: Number | None = setting("The largest value that may be written.", default=None)
+    start_value: Text | None = setting("An output's value at start. Never sent.", default=None)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the value lives in KOM alone, so that no link can make it stale."""
+        return False
+
+    def accept(self, written: object) -> Value:
+        """A written value as the point would hold it. Raises BadValue."""
+        if written is None or isinstance(written, bytes):
+            raise BadValue("a value is required")
+        value = CONVERTERS[self.type.kind](written)
+        if not isinstance(value, str):
+            if self.min is not None and value < self.min:
+                raise BadValue(f"{value} is below the minimum of {self.min:.15g}")
+            if self.max is not None and value > self.max:
+                raise BadValue(f"{value} is above the maximum of {self.max:.15g}")
+        return value
+
+    def findings(self) -> Iterable[Finding]:
+        limits = {"min": self.min is not None, "max": self.max is not None}
+        if self.type.kind not in NUMERIC_KINDS:
+            arithmetic = {
+                "scale": self.scale != 1,
+                "offset": self.offset,
+                "deadband": self.deadband,
+            }
+            for key, is_set in (arithmetic | limits).items():
+                if is_set:
+                    yield Finding(f"{key} needs a numeric point, and this is a {self.type}", key)
+        elif self.scale == 0:
+            yield Finding("a scale of 0 would make every value the same", "scale")
+        if not self.type.is_output:
+            for key, is_set in (limits | {"start_value": self.start_value is not None}).items():
+                if is_set:
+                    yield Finding(f"{key} is for outputs, and {self.type} is an input", key)
+        elif self.min is not None and self.max is not None and self.min > self.max:
+            yield Finding(f"min ({self.min:g}) is above max ({self.max:g})", "min")
+        elif self.start_value is not None:
+            try:
+                self.accept(self.start_value)
+            except BadValue as error:
+                yield Finding(f"start_value: {error}", "start_value")
+
+
+@settings
+class StationConfig(Settings):
+    description: Text | None = setting("Free text.", default=None)
+    mode: Annotated[Mode, one_of(Mode)] = setting("How the station starts.", default=Mode.ON)
+    hard_error_after: Duration | None = setting("Overrides the line's setting.", default=None)
+
+
+@settings
+class LineConfig(Settings):
+    protocol: Text = setting("The protocol that the line speaks.")
+    description: Text | None = setting("Free text.", default=None)
+    full_debug: Flag = setting("Log all traffic, with passwords masked.", default=False)
+    hard_error_after: Duration = setting(
+        "A station's StCommErr turns into StHardErr after this long.", default=60.0
+    )
+    write_timeout: PositiveDuration = setting("The deadline of a write.", default=5.0)
+    max_pending_writes: Count = setting("Writes that may wait at one time.", default=1000)
+    reconnect_delay: PositiveDuration = setting("The first delay after a failure.", default=0.5)
+    max_reconnect_delay: PositiveDuration = setting("Delays double up to this.", default=30.0)
+
+
+@settings
+class ServerTlsConfig(Settings):
+    cert_file: ExistingFile = setting("The server's certificate chain, as PEM.")
+    key_file: ExistingFile | None = setting("Its key, unless cert_file holds it.", default=None)
+
+
+@settings
+class ApiConfig(Settings):
+    listen: Listen = setting("Where the API listens.", default=ListenAddress("127.0.0.1", 8021))
+    token: SecretText | None = setting("Required from every client when set.", default=None)
+    tls: ServerTlsConfig | None = setting("Serve HTTPS.", default=None)
+    max_event_readers: Count = setting("Event streams open at one time.", default=64)
+    max_event_backlog: Count = setting(
+        "Changes that may wait for one event reader before it is resynchronised.", default=100_000
+    )
+
+    def findings(self) -> Iterable[Finding]:
+        if self.token is not None and not self.token.text.strip():
+            yield Finding("the token is empty", "token")
+        if self.token is None and not self.listen.is_loopback:
+            yield Finding(
+                f"listening on {self.listen} lets other machines write points, so it needs a token",
+                "listen",
+                hint='add  token: "${KOM_TOKEN}"  or listen on 127.0.0.1',
+            )

@@ -1,0 +1,92 @@
+"""From a device's raw value to a point's value and back: markers, type and scaling."""
+
+import math
+from fractions import Fraction
+from functools import lru_cache
+
+from kom.errors import BadValue
+from kom.values import (
+    CONVERTERS,
+    Kind,
+    PointType,
+    Value,
+    parse_number,
+    quoted,
+    to_float,
+    to_integer,
+    to_number,
+)
+
+_NATIVE_TYPES: dict[Kind, type] = {
+    Kind.FLOAT: float,
+    Kind.INTERVAL: float,
+    Kind.INTEGER: int,
+    Kind.BOOLEAN: bool,
+    Kind.TEXT: str,
+}
+
+
+class Conversion:
+    """Compiled once, and shared by all the points that convert alike."""
+
+    __slots__ = ("_addend", "_divisor", "_factor", "_kind", "_parse", "markers", "native", "scaled")
+
+    def __init__(self, kind: Kind, scale: float, offset: float, markers: tuple[str, ...]) -> None:
+        self._kind = kind
+        self._parse = CONVERTERS[kind]
+        self.scaled = scale != 1 or offset != 0
+        numbers = {parse_number(marker) for marker in markers} - {None}
+        self.markers = frozenset({*markers, *numbers})
+        self.native = None if self.scaled or markers else _NATIVE_TYPES.get(kind)
+        """The type of raw value that is a point's value as it stands, if there is one."""
+        # Whole numbers and one division round once: 1731 * 0.01 is 17.31, not 17.310000000000002.
+        exact_scale, exact_offset = Fraction(repr(scale)), Fraction(repr(offset))
+        self._divisor = math.lcm(exact_scale.denominator, exact_offset.denominator)
+        self._factor = int(exact_scale * self._divisor)
+        self._addend = int(exact_offset * self._divisor)
+
+    def from_raw(self, raw: object) -> Value:
+        """Raises BadValue, whose text is the reason why the point is invalid."""
+        if raw is None:
+            raise BadValue("the value is null")
+        if self.markers and self._is_marker(raw):
+            raise BadValue(f"the device reports {quoted(raw)}, its marker for no value")
+        if not self.scaled:
+            return self._parse(raw)
+        number = raw if type(raw) is int else to_number(raw)
+        try:
+            value = (number * self._factor + self._addend) / self._divisor
+        except OverflowError:
+            value = math.inf
+        if value - value:
+            raise BadValue(f"{quoted(raw)} is too large once scaled")
+        if self._kind is Kind.INTEGER:
+            exact = (Fraction(number) * self._factor + self._addend) / self._divisor
+            return to_integer(round_half_up(exact))
+        return value
+
+    def to_raw(self, value: Value) -> Value:
+        """Undo the scaling. A scaled result is an int whenever it is whole."""
+        if not self.scaled:
+            return value
+        raw = (Fraction(repr(value)) * self._divisor - self._addend) / self._factor
+        whole = to_number(round(raw))  # refuses what no float can hold
+        return whole if raw.denominator == 1 else to_float(float(raw))
+
+    def _is_marker(self, raw: object) -> bool:
+        if isinstance(raw, str):
+            return raw.strip() in self.markers or parse_number(raw) in self.markers
+        return isinstance(raw, int | float) and raw in self.markers
+
+
+@lru_cache(maxsize=1024)
+def conversion_for(
+    point_type: PointType, scale: float, offset: float, markers: tuple[str, ...]
+) -> Conversion:
+    return Conversion(point_type.kind, scale, offset, markers)
+
+
+def round_half_up(number: float | Fraction) -> int:
+    """Round as taught at school: round() would take 2.5 to 2."""
+    magnitude = math.floor(abs(Fraction(number)) + Fraction(1, 2))
+    return magnitude if number >= 0 else -magnitude

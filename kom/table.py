@@ -1,0 +1,77 @@
+"""The point table: every point by its full name, and who watches which."""
+
+import fnmatch
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from kom import times
+from kom.points import Point, Tap
+
+Selector = Callable[[Point], object]
+
+
+def glob_selector(*globs: str) -> Selector:
+    """Selects by full name. Only `*` and `?` are special, since names may hold brackets."""
+    patterns = [fnmatch.translate(glob.replace("[", "[[]")) for glob in globs]
+    matches = re.compile("|".join(patterns) or "(?!)").match
+    return lambda point: matches(point.name)
+
+
+@dataclass(eq=False, frozen=True, slots=True)
+class Watch:
+    selector: Selector
+    tap: Tap
+
+
+class PointTable:
+    """Touched from the event loop only."""
+
+    def __init__(self) -> None:
+        self._points: dict[str, Point] = {}
+        self._watches: list[Watch] = []
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self._points.values())
+
+    def get(self, name: str) -> Point | None:
+        return self._points.get(name)
+
+    def match(self, glob: str) -> list[Point]:
+        """In the order of the configuration."""
+        return list(self) if glob == "*" else list(filter(glob_selector(glob), self))
+
+    def add(self, point: Point) -> None:
+        """Watchers that select the new point hear of it as of a change."""
+        self._points[point.name] = point
+        if self._watches:
+            point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
+            point.report()
+
+    def remove(self, point: Point) -> None:
+        del self._points[point.name]
+        point.invalidate("removed from the configuration", times.now())
+        point.taps = ()
+
+    def watch(self, selector: Selector, tap: Tap) -> Watch:
+        """Call `tap` after each change of the selected points, present and future."""
+        watch = Watch(selector, tap)
+        self._watches.append(watch)
+        self._retap(watch, lambda taps: (*taps, tap))
+        return watch
+
+    def unwatch(self, watch: Watch) -> None:
+        self._watches.remove(watch)
+        self._retap(watch, lambda taps: tuple(tap for tap in taps if tap is not watch.tap))
+
+    def _retap(self, watch: Watch, change: Callable[[tuple[Tap, ...]], tuple[Tap, ...]]) -> None:
+        # Points with the same watchers share one tuple. Holding the old one keeps its id unique.
+        shared: dict[int, tuple[tuple[Tap, ...], tuple[Tap, ...]]] = {}
+        for point in filter(watch.selector, self):
+            taps = point.taps
+            if id(taps) not in shared:
+                shared[id(taps)] = (taps, change(taps))
+            point.taps = shared[id(taps)][1]

@@ -1,0 +1,165 @@
+"""Write arbitration: types, ranges, priority holds and deadlines, the same for every protocol."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from enum import Enum
+
+from kom import times
+from kom.config.model import Mode
+from kom.errors import (
+    BadValue,
+    KomError,
+    WriteError,
+    WriteFailed,
+    WriteHeld,
+    WriteRejected,
+    WriteTimeout,
+)
+from kom.points import Point
+from kom.values import Value, quoted
+
+CLEAR_HOLD, STRONGEST, WEAKEST = 0, 1, 16
+
+log = logging.getLogger("write")
+
+
+class Delivery(Enum):
+    CONFIRMED = "confirmed"
+    """The protocol confirmed the write: the point takes the written value."""
+    APPLIED = "applied"
+    """Confirmed, and the line has set the point itself, to what the device really holds."""
+    QUEUED = "queued"
+    """Kept for a device that calls in later: the point is unchanged until the device reports."""
+
+
+@dataclass(slots=True)
+class _Turns:
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    writers: int = 0
+
+
+class Writer:
+    """Writes to one point take turns, so each is judged against the hold that the last one left."""
+
+    def __init__(self) -> None:
+        self._turns: dict[Point, _Turns] = {}
+        self._pending: dict[str, int] = {}
+
+    async def write(self, point: Point, value: object, priority: int | None = None) -> Delivery:
+        """Return once the write is confirmed or queued; raise a WriteError otherwise."""
+        line = point.station.line
+        try:
+            delivery = await self._write(point, self.accept(point, value, priority), priority)
+        except WriteError as error:
+            line.counters["writes_failed"] += 1
+            log.warning("%s", error)
+            raise
+        line.counters["writes"] += 1
+        log.info("%s = %s, priority %s: %s", point.name, quoted(value), priority, delivery.value)
+        return delivery
+
+    def accept(self, point: Point, value: object, priority: int | None) -> Value:
+        """The value as the point would hold it. Raises WriteRejected for a bad request."""
+        _check_writable(point)
+        if priority is not None and (
+            type(priority) is not int or not CLEAR_HOLD <= priority <= WEAKEST
+        ):
+            raise WriteRejected(f"the priority must be a whole number from 0 to {WEAKEST}")
+        try:
+            accepted: Value = point.config.accept(value)
+        except BadValue as error:
+            raise WriteRejected(f"cannot write {point.name}: {error}") from None
+        return accepted
+
+    def release(self, point: Point) -> None:
+        """Clear the hold. Nothing is sent."""
+        _check_writable(point)
+        if point.priority is not None:
+            log.info("%s released from priority %s", point.name, point.priority)
+            point.priority = None
+            point.report()
+
+    async def _write(self, point: Point, value: Value, priority: int | None) -> Delivery:
+        timeout = point.station.line.config.write_timeout
+        started = False
+        try:
+            async with asyncio.timeout(timeout), self._turn(point):
+                _check_writable(point)  # a simulation may have ended meanwhile
+                _check_hold(point, priority)
+                started = True
+                mode = point.station.mode
+                delivery = await _send(point, value)
+        except TimeoutError:
+            if not started:
+                raise WriteTimeout(
+                    f"{point.name} was not written: earlier writes took all of its {timeout:g} s"
+                ) from None
+            if point.station.active and point.valid:
+                point.invalidate("the last write got no answer", times.now())
+            raise WriteTimeout(
+                f"no answer to the write of {point.name} within {timeout:g} s;"
+                " it will not be sent again, but may have taken effect"
+            ) from None
+        if priority is not None:
+            point.priority = priority or None
+        if delivery is Delivery.CONFIRMED and point.station.mode is mode:
+            point.set(value, times.now(), always_report=True)
+        else:
+            point.report()
+        return delivery
+
+    @asynccontextmanager
+    async def _turn(self, point: Point) -> AsyncIterator[None]:
+        line = point.station.line
+        pending = self._pending.get(line.name, 0)
+        if pending >= line.config.max_pending_writes:
+            raise WriteFailed(
+                f"{point.name} was not written: {pending} writes already wait on line {line.name}"
+                " (max_pending_writes)"
+            )
+        self._pending[line.name] = pending + 1
+        turns = self._turns.setdefault(point, _Turns())
+        turns.writers += 1
+        try:
+            async with turns.lock:
+                yield
+        finally:
+            self._pending[line.name] -= 1
+            turns.writers -= 1
+            if not turns.writers:
+                del self._turns[point]
+
+
+def _check_writable(point: Point) -> None:
+    if not point.config.type.is_output and point.station.mode is not Mode.SIMULATED:
+        raise WriteRejected(f"{point.name} is an input ({point.config.type}), not an output")
+
+
+def _check_hold(point: Point, priority: int | None) -> None:
+    asked = WEAKEST if priority is None else priority
+    if point.priority is not None and asked > point.priority:
+        raise WriteHeld(
+            f"{point.name} is held at priority {point.priority}, which is stronger than {asked}"
+        )
+
+
+async def _send(point: Point, value: Value) -> Delivery:
+    station, line = point.station, point.station.line
+    if station.mode is Mode.SIMULATED:
+        return Delivery.CONFIRMED
+    if not point.config.is_local:
+        if not station.active:
+            raise WriteFailed(f"cannot write {point.name}: the station is stopped")
+        if not line.connected:
+            cause = line.error or "still connecting"
+            raise WriteFailed(f"cannot write {point.name}: line {line.name} is down ({cause})")
+    try:
+        return await line.write(point, point.conversion.to_raw(value))
+    except BadValue as error:
+        raise WriteRejected(f"cannot write {point.name}: {error}") from None
+    except KomError as error:
+        kind = type(error) if isinstance(error, WriteError) else WriteFailed
+        raise kind(f"cannot write {point.name}: {error}") from None

@@ -1,0 +1,145 @@
+"""The socket, with TLS and WebSocket as layers that only transform bytes.
+
+Keeping TLS out of asyncio leaves one write buffer, so `congested` tells exactly whether the
+kernel has everything that was written.
+"""
+
+import asyncio
+import os
+import socket
+from collections.abc import Sequence
+from typing import Protocol, cast
+
+CLOSED_BY_BROKER = "the broker closed the connection"
+
+# One read is handled in one go, so this bounds how long the loop is held.
+READ_SIZE = 64 * 1024
+# Only acknowledgements and requests are written while congested; this many cannot be honest.
+_MAX_WRITTEN_WHILE_CONGESTED = 4 * 1024 * 1024
+
+
+class Layer(Protocol):
+    established: bool
+    failure: str | None
+
+    def unwrap(self, data: bytes) -> bytes:
+        """What `data` holds for the layer above. A fault is left in `failure`."""
+
+    def wrap(self, data: bytes) -> bytes:
+        """What to pass down for `data`, with anything that the layer itself has to say."""
+
+    def goodbye(self) -> bytes: ...
+
+
+class Listener(Protocol):
+    def on_established(self) -> None: ...
+    def on_data(self, data: bytes) -> None: ...
+    def on_drained(self) -> None: ...
+    def on_closed(self, reason: str) -> None: ...
+
+
+class Stream(asyncio.BufferedProtocol):
+    _transport: asyncio.Transport
+
+    def __init__(self, layers: Sequence[Layer], listener: Listener) -> None:
+        """`layers` are listed from the wire upwards."""
+        self._layers = layers
+        self._listener = listener
+        self._buffer = memoryview(bytearray(READ_SIZE))
+        self._established = False
+        self._finished = False
+        self._written_while_congested = 0
+        self.congested = False
+
+    @property
+    def closed(self) -> bool:
+        return self._transport.is_closing()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(0)
+        transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._shake_hands()
+
+    def _shake_hands(self) -> None:
+        self.write(b"")
+        if not self._established and all(layer.established for layer in self._layers):
+            self._established = True
+            self._listener.on_established()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._finished:
+            return
+        data = self._buffer[:nbytes].tobytes()
+        if self._layers:
+            for layer in self._layers:
+                data = layer.unwrap(data)
+            self._shake_hands()
+        if data:
+            self._listener.on_data(data)
+        for layer in reversed(self._layers):
+            if layer.failure is not None:
+                self._listener.on_closed(layer.failure)
+
+    def write(self, data: bytes) -> None:
+        for layer in reversed(self._layers):
+            data = layer.wrap(data)
+        if not data or self.closed:
+            return
+        if self.congested:
+            self._written_while_congested += len(data)
+        self._transport.write(data)
+        if self._written_while_congested > _MAX_WRITTEN_WHILE_CONGESTED:
+            self._listener.on_closed("the broker has stopped reading what we send")
+
+    def pause_writing(self) -> None:
+        self.congested = True
+
+    def resume_writing(self) -> None:
+        self.congested = False
+        self._written_while_congested = 0
+        self._listener.on_drained()
+
+    def set_reading(self, reading: bool) -> None:
+        if reading:
+            self._transport.resume_reading()
+        else:
+            self._transport.pause_reading()
+
+    def finish(self) -> None:
+        """Close our half. Closing both could reset the connection and lose our last packets."""
+        self._finished = True
+        data = b""
+        for layer in reversed(self._layers):
+            data = layer.wrap(data) + layer.goodbye()
+        self._transport.write(data)
+        try:
+            self._transport.write_eof()
+        except OSError:  # The broker was quicker.
+            self._transport.abort()
+
+    def abort(self) -> None:
+        self._transport.abort()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if error is None or isinstance(error, ConnectionResetError | BrokenPipeError):
+            self._listener.on_closed(CLOSED_BY_BROKER)
+        else:
+            self._listener.on_closed(f"the network failed: {_in_words(error)}")
+
+
+def explain_connect_failure(error: OSError | UnicodeError) -> str:
+    if isinstance(error, socket.gaierror):
+        return f"the host name cannot be resolved ({error.strerror}); check its spelling and DNS"
+    if isinstance(error, UnicodeError):
+        return "the host name is not valid; check its spelling"
+    if isinstance(error, ConnectionRefusedError):
+        return "the connection was refused; check that the broker runs and listens on this port"
+    return f"the host cannot be reached: {_in_words(error)}"
+
+
+def _in_words(error: Exception) -> str:
+    return os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)

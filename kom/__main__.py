@@ -1,0 +1,7 @@
+"""`python -m kom` is the `kom` command."""
+
+import sys
+
+from kom.cli.main import main
+
+sys.exit(main())

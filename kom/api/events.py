@@ -1,0 +1,133 @@
+"""The route of server-sent events: a snapshot, then changes."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
+
+from aiohttp import web
+
+from kom.api.feeds import EveryChange, Feed, LatestState
+from kom.api.requests import DRIVER, ApiError, check_query, selector
+from kom.api.responses import Stream, encode_slice, selected
+from kom.driver import Driver
+from kom.errors import BadValue
+from kom.points import Point
+from kom.table import Selector
+from kom.values import to_interval
+
+HEARTBEAT = 10.0
+SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.01, 3600.0
+_CHANGE = b"event: change\ndata: "
+
+
+class _Reader:
+    def __init__(self, driver: Driver, chosen: Selector, feed: Feed, stream: Stream) -> None:
+        self._table = driver.table
+        self._selector = chosen
+        self._feed = feed
+        self._stream = stream
+        self._ended = asyncio.Event()
+
+    async def serve(self) -> None:
+        feed = self._feed
+        watch = self._table.watch(self._selector, feed.tap)
+        try:
+            while True:
+                feed.ready.clear()
+                is_last_round = self._ended.is_set()
+                if feed.needs_snapshot:
+                    await self._send_snapshot()
+                await self._send_changes()
+                if is_last_round:
+                    return
+                if feed.pause:
+                    await self._idle(self._ended, feed.pause)
+                await self._idle(feed.ready)
+        finally:
+            self._table.unwatch(watch)
+
+    def end(self) -> None:
+        self._ended.set()
+        self._feed.ready.set()
+
+    async def _send_snapshot(self) -> None:
+        self._feed.begin_snapshot()
+        points = await selected(self._table, self._selector)
+        opening = b'event: snapshot\ndata: {"points":['
+        await self._stream.send_points(opening, self._covering(points), b"]}\n\n")
+        self._feed.end_snapshot()
+
+    def _covering(self, points: list[Point]) -> Iterator[Point]:
+        for point in points:
+            self._feed.covered(point)
+            yield point
+
+    async def _send_changes(self) -> None:
+        changes = self._feed.take()
+        while encoded := encode_slice(changes):
+            await self._stream.send(_CHANGE + (b"\n\n" + _CHANGE).join(encoded) + b"\n\n")
+            # A busy line makes many slices in each turn of the loop. Sending only one a turn
+            # would overflow the backlog of a reader that is in fact keeping up.
+            if not self._feed.is_pressing:
+                await asyncio.sleep(0)
+
+    async def _idle(self, until: asyncio.Event, longest: float = float("inf")) -> None:
+        while longest > 0 and not until.is_set():
+            try:
+                async with asyncio.timeout(min(longest, HEARTBEAT)):
+                    await until.wait()
+            except TimeoutError:
+                longest -= HEARTBEAT
+                if longest >= 0:
+                    await self._stream.send(b": heartbeat\n\n")
+
+
+class EventStreams:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self.readers: set[_Reader] = set()
+        self.counters: Counter[str] = Counter(
+            resyncs=0, changes_dropped=0, readers_cut_off=0, readers_refused=0
+        )
+
+    async def get(self, request: web.Request) -> web.StreamResponse:
+        check_query(request, "match", "interval")
+        stream = Stream(request, "text/event-stream")
+        reader = _Reader(self._driver, selector(request), self._feed_for(request), stream)
+        if len(self.readers) >= self._driver.site.api.max_event_readers:
+            self.counters["readers_refused"] += 1
+            raise ApiError(
+                503, f"{len(self.readers)} event streams are open already (max_event_readers)"
+            )
+        self.readers.add(reader)
+        try:
+            async with stream:
+                await reader.serve()
+        finally:
+            self.readers.remove(reader)
+            self.counters["readers_cut_off"] += stream.stalled
+        return stream.response
+
+    async def end(self, _: web.Application) -> None:
+        for reader in self.readers:
+            reader.end()
+
+    def _feed_for(self, request: web.Request) -> Feed:
+        if "interval" not in request.query:
+            return EveryChange(self._driver.site.api.max_event_backlog, self.counters)
+        try:
+            interval = to_interval(request.query["interval"])
+        except BadValue as error:
+            raise ApiError(400, f"interval: {error}") from None
+        if not SHORTEST_INTERVAL <= interval <= LONGEST_INTERVAL:
+            raise ApiError(400, "interval must be from 10ms to 1h")
+        return LatestState(interval)
+
+
+EVENT_STREAMS = web.AppKey("event streams", EventStreams)
+
+
+def install(app: web.Application) -> None:
+    streams = app[EVENT_STREAMS] = EventStreams(app[DRIVER])
+    app.router.add_get("/api/events", streams.get, allow_head=False)
+    app.on_shutdown.append(streams.end)

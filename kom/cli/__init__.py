@@ -1,0 +1,1 @@
+"""The `kom` command. Only the commands that load a site import aiohttp, pydantic or asyncio."""

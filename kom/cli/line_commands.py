@@ -1,0 +1,73 @@
+"""The commands for lines and stations: status and station."""
+
+import argparse
+
+from kom.cli.arguments import Arguments, Commands, name
+from kom.cli.output import print_json, print_table
+from kom.client import Client, Document
+from kom.text import printable
+
+_MODES = {"start": "on", "stop": "off", "simulate": "simulated"}
+
+
+def register(commands: Commands) -> None:
+    commands.add_client("status", "Show lines and stations, with errors and counters.", _status)
+    station = commands.add_client("station", "Start, stop or simulate a station.", _station)
+    station.add_argument("station", metavar="LINE.STATION", type=_line_and_station)
+    station.add_argument("verb", choices=list(_MODES))
+
+
+def _status(client: Client, arguments: Arguments) -> None:
+    lines = client.lines()
+    if arguments.json:
+        print_json({"lines": lines})
+        return
+    print_table(
+        ("LINE", "PROTOCOL", "LINK", "COUNTERS", "ERROR"),
+        [
+            (
+                line["name"],
+                line["protocol"],
+                "connected" if line["connected"] else "DOWN",
+                _counters(line),
+                line["error"] or (line["last_error"] and f"last: {line['last_error']}"),
+            )
+            for line in lines
+        ],
+    )
+    stations = [
+        (
+            f"{line['name']}.{station['name']}",
+            station["state"],
+            station["points"],
+            _counters(station),
+            station["error"],
+        )
+        for line in lines
+        for station in line["stations"]
+    ]
+    if stations:
+        print()
+        print_table(("STATION", "STATE", "POINTS", "COUNTERS", "ERROR"), stations)
+
+
+def _counters(owner: Document) -> str:
+    return " ".join(f"{key}={count}" for key, count in owner["counters"].items()) or "-"
+
+
+def _station(client: Client, arguments: Arguments) -> None:
+    line, station = arguments.station
+    answer = client.set_mode(line, station, _MODES[arguments.verb])
+    if arguments.json:
+        print_json(answer)
+        return
+    detail = f"{answer['state']}, {answer['error']}" if answer.get("error") else answer["state"]
+    done = {"start": "started", "stop": "stopped", "simulate": "simulated"}[arguments.verb]
+    print(printable(f"{line}.{station} is {done} ({detail})"))
+
+
+def _line_and_station(argument: str) -> tuple[str, str]:
+    line, _, station = name(argument).partition(".")
+    if not line or not station:
+        raise argparse.ArgumentTypeError(f"{argument!r} is not a name such as plant.boiler")
+    return line, station

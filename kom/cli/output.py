@@ -1,0 +1,78 @@
+"""What the commands print. All text passes through `printable`, wherever it came from."""
+
+import json
+import sys
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from kom.text import printable
+
+_WIDEST_PADDING = 60
+"""A longer cell is printed whole, but does not widen its column."""
+
+
+def warn(sentence: str) -> None:
+    print(f"kom: {printable(sentence)}", file=sys.stderr, flush=True)
+
+
+def print_json(document: object) -> None:
+    """On one line and in ASCII, so it is safe in every terminal and locale."""
+    print(json.dumps(document))
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    table = [[_cell(item) for item in row] for row in (heading, *rows)]
+    widths = [
+        max(width for width in map(_width, column) if width <= _WIDEST_PADDING)
+        for column in zip(*table, strict=True)
+    ]
+    for row in table:
+        cells = (cell + " " * (room - _width(cell)) for cell, room in zip(row, widths, strict=True))
+        print("  ".join(cells).rstrip())
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def value_text(point: dict[str, Any]) -> str:
+    value = point["value"]
+    if value is None:
+        return "-"
+    shown = (value or '""') if isinstance(value, str) else json.dumps(value)
+    return f"{shown} {point['unit']}" if point["unit"] else shown
+
+
+def remarks(point: dict[str, Any]) -> str:
+    """What is unusual about a point, in words; empty for a valid one with no hold."""
+    found = [] if point["valid"] else [f"INVALID: {point['reason']}"]
+    if point["priority"] is not None:
+        found.append(f"held at priority {point['priority']}")
+    return "; ".join(found)
+
+
+def point_row(point: dict[str, Any]) -> str:
+    row = f"{point['name']} = {value_text(point)}"
+    return printable(f"{row}  ({unusual})" if (unusual := remarks(point)) else row)
+
+
+def change_row(point: dict[str, Any]) -> str:
+    """The line that `kom watch` prints for a POINT."""
+    return f"{_cell(point['time'])}  {point_row(point)}"
+
+
+def _cell(item: object) -> str:
+    """Escaped before it is measured, so that columns line up in an ASCII-only locale too."""
+    cell = "" if item is None else printable(str(item))
+    if cell.isascii():
+        return cell
+    encoding = sys.stdout.encoding or "utf-8"
+    return cell.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _width(cell: str) -> int:
+    if cell.isascii():
+        return len(cell)
+    spacing = (character for character in cell if not unicodedata.combining(character))
+    return sum(2 if unicodedata.east_asian_width(each) in "WF" else 1 for each in spacing)

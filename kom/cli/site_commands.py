@@ -1,0 +1,129 @@
+"""The commands that work on a configuration: run, check, demo and schema."""
+
+import argparse
+import json
+import math
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from kom.cli.arguments import Arguments, Commands, Status
+from kom.cli.output import counted, print_table, warn
+from kom.text import printable
+
+if TYPE_CHECKING:
+    from kom.config.site import Site
+
+
+def register(commands: Commands) -> None:
+    run = commands.add("run", "Run the driver until it is stopped.", _run)
+    check = commands.add("check", "Validate a configuration without opening anything.", _check)
+    for parser in (run, check):
+        parser.add_argument(
+            "file",
+            metavar="FILE",
+            nargs="?",
+            type=Path,
+            default=Path("stations.yaml"),
+            help="the configuration (default: stations.yaml)",
+        )
+    run.add_argument(
+        "--line", metavar="NAME", action="append", default=[], help="run only this line; repeatable"
+    )
+    run.add_argument(
+        "--log-level",
+        type=str.lower,
+        choices=["debug", "info", "warning", "error"],
+        default="info",
+        help="the least that is logged (default: info)",
+    )
+    demo = commands.add("demo", "Run a sample site against simulated devices.", _demo)
+    demo.add_argument("--seconds", metavar="N", type=_seconds, help="end after this long")
+    commands.add("schema", "Print the JSON Schema of the configuration.", _schema)
+
+
+def _run(arguments: Arguments) -> int:
+    # Loading takes seconds on a gateway, and a signal in that time must mean what it does later.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(Status.OK))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    site = _load(arguments.file)
+    if site is None:
+        return Status.BAD_INPUT
+
+    import asyncio
+    import logging
+
+    from kom.service import serve
+
+    level = logging.getLevelNamesMapping()[arguments.log_level.upper()]
+    asyncio.run(serve(site, arguments.line, level))
+    return Status.OK
+
+
+def _check(arguments: Arguments) -> int:
+    site = _load(arguments.file)
+    if site is None:
+        return Status.BAD_INPUT
+    sizes = {
+        name: [len(station.points) for station in line.stations.values()]
+        for name, line in site.lines.items()
+    }
+    totals = (
+        counted(len(sizes), "line"),
+        counted(sum(map(len, sizes.values())), "station"),
+        counted(sum(map(sum, sizes.values())), "point"),
+    )
+    print(printable(f"{arguments.file} is valid: {', '.join(totals)}"))
+    if sizes:
+        rows = [
+            (name, site.lines[name].config.protocol, len(points), sum(points))
+            for name, points in sizes.items()
+        ]
+        print_table(("LINE", "PROTOCOL", "STATIONS", "POINTS"), rows)
+    for note in site.notes:
+        _print_rows(note, sys.stdout)
+    return Status.OK
+
+
+def _demo(arguments: Arguments) -> int:
+    from kom.demo.run import run_demo
+
+    return run_demo(arguments.seconds)
+
+
+def _schema(_: Arguments) -> int:
+    from kom.config.schema import site_schema
+
+    print(json.dumps(site_schema(), indent=2))
+    return Status.OK
+
+
+def _load(path: Path) -> "Site | None":
+    """None once every error has been printed."""
+    from kom.config.loader import load_site
+    from kom.config.problems import ConfigError
+
+    try:
+        return load_site(path)
+    except ConfigError as error:
+        for problem in error.problems:
+            _print_rows(str(problem), sys.stderr)
+        if len(error.problems) > 1:
+            warn(f"{path} has {len(error.problems)} errors")
+        return None
+
+
+def _print_rows(text: str, stream: TextIO) -> None:
+    print(*map(printable, text.split("\n")), sep="\n", file=stream)
+
+
+def _seconds(argument: str) -> float:
+    try:
+        seconds = float(argument)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise argparse.ArgumentTypeError(f"{argument!r} is not a number of seconds above 0")
+    return seconds

@@ -1,0 +1,73 @@
+"""The whole process: the driver with its API, and the signals that steer it."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+
+from kom import __version__
+from kom.api.server import listening
+from kom.config.site import Site
+from kom.driver import Driver
+from kom.log import logging_to
+
+log = logging.getLogger("kom")
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    driver: Driver
+    url: str
+
+
+@asynccontextmanager
+async def running(site: Site, only_lines: Collection[str] = ()) -> AsyncIterator[Service]:
+    """The API binds first, so a second copy of the driver fails before it touches a device."""
+    driver = Driver(site, only_lines)
+    async with listening(driver) as api, driver:
+        try:
+            yield Service(driver, api.url)
+        finally:
+            await api.stop()  # while the lines can still confirm the writes in flight
+
+
+async def serve(
+    site: Site, only_lines: Collection[str] = (), log_level: int = logging.INFO
+) -> None:
+    """Run until SIGTERM or SIGINT, logging to standard error."""
+    stop = asyncio.Event()
+    handlers = {signal.SIGTERM: stop.set, signal.SIGINT: stop.set, signal.SIGHUP: _ignore_hangup}
+    with _handling(handlers), logging_to(level=log_level):
+        async with running(site, only_lines) as service:
+            # The site lives as long as the process: spare the collector from walking it again.
+            gc.collect()
+            gc.freeze()
+            for note in site.notes:
+                log.warning(note)
+            points = len(service.driver.table)
+            log.info("kom %s runs %s (points: %d)", __version__, site.path, points)
+            log.info("the API listens on %s", service.url)
+            await stop.wait()
+            log.info("stopping")
+        log.info("stopped")
+
+
+def _ignore_hangup() -> None:
+    log.warning("SIGHUP is ignored: restart the driver to apply a changed configuration")
+
+
+@contextmanager
+def _handling(handlers: dict[signal.Signals, Callable[[], None]]) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+    earlier = {number: signal.getsignal(number) for number in handlers}
+    for number, handler in handlers.items():
+        loop.add_signal_handler(number, handler)
+    try:
+        yield
+    finally:
+        for number, previous in earlier.items():
+            loop.remove_signal_handler(number)
+            signal.signal(number, previous)

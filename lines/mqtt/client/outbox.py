@@ -12,6 +12,9 @@ from lines.mqtt.client.state import Publication, SessionState, Waiter
 
 # Whatever the transport has taken cannot be withdrawn, so it gets little at a time.
 _BYTES_PER_WRITE = 64 * 1024
+# Mosquitto holds 20 unfinished QoS 2 messages of a client by default. It confirms further ones
+# and discards them, as MQTT 3.1.1 has no way to refuse. The other half is for abandoned ids.
+QOS_2_WINDOW = 10
 
 
 class Outbox:
@@ -81,7 +84,10 @@ class Outbox:
     def _must_wait(self, entry: Publication | Waiter) -> bool:
         if not isinstance(entry, Publication) or not entry.flags & QOS_MASK:
             return False
-        return len(self._state.inflight) >= self._options.max_inflight
+        inflight = self._state.inflight.values()
+        if entry.flags & QOS_2 and sum(bool(p.flags & QOS_2) for p in inflight) >= QOS_2_WINDOW:
+            return True
+        return len(inflight) >= self._options.max_inflight
 
     def _send(self, publication: Publication) -> bytes:
         if publication.withdrawn:

@@ -22,7 +22,7 @@ from lines.mqtt.client.decoder import Control, Decoder, Oversized
 from lines.mqtt.client.errors import ProtocolError
 from lines.mqtt.client.inbox import Inbox
 from lines.mqtt.client.options import ClientOptions, Endpoint, Will
-from lines.mqtt.client.outbox import Outbox
+from lines.mqtt.client.outbox import QOS_2_WINDOW, Outbox
 from lines.mqtt.client.state import SessionState
 from lines.mqtt.client.subscriptions import Request, Subscriptions
 from lines.mqtt.client.watchdog import Watchdog
@@ -228,6 +228,11 @@ class Session:
         self.phase = Phase.ONLINE
         self.subscriptions.connection_made()
         yield Connected(bool(flags))
+        if len(self.state.abandoned) >= QOS_2_WINDOW:
+            yield Notice(
+                f"the broker may be holding {len(self.state.abandoned)} withdrawn QoS 2 messages, "
+                "and may discard new ones at its limit; connect once with a clean session"
+            )
         self._output += self.subscriptions.take_difference(now)
         yield from self._announce_ready()
 

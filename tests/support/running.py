@@ -2,12 +2,12 @@
 
 import os
 import re
-import signal
 import subprocess
 import sys
 import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from signal import SIGKILL, SIGTERM
 from textwrap import dedent
 
 from kom.client import Client
@@ -86,7 +86,7 @@ class KomProcess:
         deadline = time.monotonic() + 60
         while not (found := re.search(r"the API listens on (\S+)\n", self.log())):
             if self.process.poll() is not None or time.monotonic() > deadline:
-                self.stop(signal.SIGKILL)
+                self.stop(SIGKILL)
                 raise AssertionError(f"kom run did not start:\n{self.log()}")
             time.sleep(0.01)
         self.url = found[1]
@@ -96,7 +96,7 @@ class KomProcess:
     def signal(self, number):
         self.process.send_signal(number)
 
-    def stop(self, number=signal.SIGTERM):
+    def stop(self, number=SIGTERM):
         """Returns the exit status."""
         self.signal(number)
         try:

@@ -32,7 +32,7 @@ class Connection(web.RequestHandler):
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
-            access_log=None,
+            access_log=None,  # type: ignore[arg-type]  # documented, but not annotated
             keepalive_timeout=IDLE_TIMEOUT,
             auto_decompress=False,
         )
@@ -63,7 +63,9 @@ class Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        super().handle_error(request, status, exc)
+        self.log_exception(exc_info=exc)
+        if request.writer.output_size:
+            raise ConnectionError("part of another answer has been sent already")
         cause = "the request is not valid HTTP" if status < 500 else "internal error: see the log"
         response = error_response(status, cause)
         response.force_close()

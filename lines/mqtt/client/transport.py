@@ -53,7 +53,7 @@ class Stream(asyncio.BufferedProtocol):
 
     @property
     def closed(self) -> bool:
-        return self._transport.is_closing()
+        return self._transport.is_closing() or any(layer.failure for layer in self._layers)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -62,7 +62,7 @@ class Stream(asyncio.BufferedProtocol):
         self._shake_hands()
 
     def _shake_hands(self) -> None:
-        self.write(b"")
+        self._send(b"")
         if not self._established and all(layer.established for layer in self._layers):
             self._established = True
             self._listener.on_established()
@@ -80,14 +80,21 @@ class Stream(asyncio.BufferedProtocol):
             self._shake_hands()
         if data:
             self._listener.on_data(data)
+        self._report_failure()
+
+    def _report_failure(self) -> None:
         for layer in reversed(self._layers):
             if layer.failure is not None:
                 self._listener.on_closed(layer.failure)
 
     def write(self, data: bytes) -> None:
+        self._send(data)
+        self._report_failure()
+
+    def _send(self, data: bytes) -> None:
         for layer in reversed(self._layers):
             data = layer.wrap(data)
-        if not data or self.closed:
+        if not data or self._transport.is_closing():
             return
         if self.congested:
             self._written_while_congested += len(data)
@@ -123,6 +130,10 @@ class Stream(asyncio.BufferedProtocol):
 
     def abort(self) -> None:
         self._transport.abort()
+
+    def eof_received(self) -> None:
+        # Left to itself, asyncio would wait for the write buffer to drain, perhaps for ever.
+        self._listener.on_closed(CLOSED_BY_BROKER)
 
     def connection_lost(self, error: Exception | None) -> None:
         if error is None or isinstance(error, ConnectionResetError | BrokenPipeError):

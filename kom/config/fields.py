@@ -109,6 +109,16 @@ def within(lowest: float, highest: float | None = None) -> AfterValidator:
     return AfterValidator(check)
 
 
+def checked_by(check: Callable[[str], object]) -> AfterValidator:
+    """Annotation for text that `check` must accept: it raises ValueError otherwise."""
+
+    def validate(text: str) -> str:
+        check(text)
+        return text
+
+    return AfterValidator(validate)
+
+
 class UnknownChoice(ValueError):
     """Carries the choices, so that the loader can offer the nearest."""
 
@@ -129,11 +139,11 @@ def one_of(choices: Iterable[Any], aliases: Mapping[str, Any] | None = None) -> 
         except KeyError:
             raise UnknownChoice(raw, names) from None
 
-    return _Choice(choose, list(spellings))
+    return Choice(choose, list(spellings))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Choice:
+class Choice:
     choose: Callable[[object], Any]
     spellings: list[str]
 

@@ -1,0 +1,76 @@
+"""Reading `stations.yaml` into a Site, or into the list of everything that is wrong with it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from kom.config.decoding import read_text
+from kom.config.fields import RelativePath, Settings, setting, settings
+from kom.config.levels import Level
+from kom.config.line_loader import LineLoader, levels_of
+from kom.config.model import ApiConfig
+from kom.config.names import check_name
+from kom.config.problems import ConfigError, Place, Report
+from kom.config.site import LineDefinition, Site
+from kom.config.templates import Templates
+from kom.config.tree import BROKEN, Section
+from kom.config.validation import Validator
+from kom.config.yaml_reader import read_yaml
+from kom.line import Line
+
+
+@settings
+class SiteConfig(Settings):
+    state_dir: RelativePath = setting(
+        "The folder for what KOM keeps on disk, relative to this file's.", default=Path("state")
+    )
+
+
+TOP = Level("the top level", SiteConfig, ("api", "templates", "lines"))
+API = Level("the section api", ApiConfig)
+
+
+def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
+    """Raises ConfigError. Opens no socket, creates no file and needs no event loop."""
+    report = Report()
+    root = _read_root(path, os.environ if environ is None else environ, report)
+    folder = path.absolute().parent
+    outer = Validator(report, folder, (TOP, API))
+    validator = replace(outer, levels=(TOP, API, *levels_of(Line)))
+    top = validator.validate(root, TOP, "")
+    api_section = validator.section(root, "api", may_be_empty=True)
+    api = validator.validate(api_section or Section(root.place), API, "api")
+    loader = LineLoader(outer, Templates(root, validator))
+    lines = _load_lines(root, validator, loader)
+    if report.errors:
+        raise ConfigError(report.errors)
+    if not lines:
+        report.add(root.place_of("lines"), "the site has no lines", is_note=True)
+    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes)
+
+
+def _read_root(path: Path, environ: Mapping[str, str], report: Report) -> Section:
+    root = read_yaml(read_text(path), str(path), environ, report)
+    if isinstance(root, Section):
+        return root
+    if root is not BROKEN:
+        fault = "is empty" if root is None else "must hold  key: value  lines"
+        hint = "start with  lines:  and indent each line's name and settings under it"
+        report.add(Place(str(path), 1), f"the file {fault}", hint)
+    raise ConfigError(report.errors)
+
+
+def _load_lines(
+    root: Section, validator: Validator, loader: LineLoader
+) -> dict[str, LineDefinition]:
+    lines = {}
+    written = validator.section(root, "lines", may_be_empty=True) or Section(root.place)
+    for name in written:
+        check_name("line", name, written.place_of(name), validator.report)
+        section = validator.section(written, name, "lines")
+        if section is not None and (line := loader.load(name, section)):
+            lines[name] = line
+    loader.check_unused_templates()
+    loader.aliases.check_against(lines)
+    return lines

@@ -46,7 +46,7 @@ async def serve(
             gc.collect()
             gc.freeze()
             for note in site.notes:
-                log.warning(note)
+                log.warning(note.replace("\n ", ";"))  # no template: each is a cause of its own
             points = len(service.driver.table)
             log.info("kom %s runs %s (points: %d)", __version__, site.path, points)
             log.info("the API listens on %s", service.url)

@@ -110,8 +110,8 @@ def _load(path: Path) -> "Site | None":
     except ConfigError as error:
         for problem in error.problems:
             _print_rows(str(problem), sys.stderr)
-        if len(error.problems) > 1:
-            warn(f"{path} has {len(error.problems)} errors")
+        if error.total > 1:
+            warn(f"{path} has {error.total} errors")
         return None
 
 

@@ -49,7 +49,7 @@ class Conversion:
         """Raises BadValue, whose text is the reason why the point is invalid."""
         if raw is None:
             raise BadValue("the value is null")
-        if self.markers and self._is_marker(raw):
+        if self.markers and self.is_marker(raw):
             raise BadValue(f"the device reports {quoted(raw)}, its marker for no value")
         if not self.scaled:
             return self._parse(raw)
@@ -73,7 +73,7 @@ class Conversion:
         whole = to_number(round(raw))  # refuses what no float can hold
         return whole if raw.denominator == 1 else to_float(float(raw))
 
-    def _is_marker(self, raw: object) -> bool:
+    def is_marker(self, raw: object) -> bool:
         if isinstance(raw, str):
             return raw.strip() in self.markers or parse_number(raw) in self.markers
         return isinstance(raw, int | float) and raw in self.markers

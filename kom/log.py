@@ -63,17 +63,21 @@ class _Allowance:
 
 
 class RateLimit(logging.Filter):
-    """A cause is a logger and a message template, so details must be passed as arguments."""
+    """A cause is a logger and a message template, so details must be passed as arguments.
+
+    A record with `extra={"subject": ...}` is limited for each subject by itself.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._clock = clock
-        self._allowances: dict[tuple[str, str], _Allowance] = {}
+        self._allowances: dict[tuple[str, str, str], _Allowance] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith(_TRACE):
             return True
-        cause, now = (record.name, str(record.msg)), self._clock()
+        cause = (record.name, str(record.msg), getattr(record, "subject", ""))
+        now = self._clock()
         allowance = self._allowances.get(cause)
         if allowance is None or now >= allowance.window_end:
             if allowance is not None and allowance.used > BURST:

@@ -15,9 +15,12 @@ def now() -> int:
 
 def from_datetime(moment: datetime, zone: tzinfo = UTC) -> int:
     """`zone` applies only to a moment that names none."""
-    if moment.tzinfo is None:
-        moment = moment.replace(tzinfo=zone)
-    return (moment - _EPOCH) // _MILLISECOND
+    if moment.tzinfo is not None:
+        return (moment - _EPOCH) // _MILLISECOND
+    first = from_datetime(moment.replace(tzinfo=zone))
+    second = first if zone is UTC else from_datetime(moment.replace(tzinfo=zone, fold=1))
+    # When summer time ends, an hour comes twice. A live device means the one nearer to now.
+    return second if second > first and now() > (first + second) // 2 else first
 
 
 def to_datetime(stamp: int) -> datetime:

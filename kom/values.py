@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime, tzinfo
 from enum import Enum, StrEnum
+from typing import Any
 
 import orjson
 
@@ -205,6 +206,6 @@ CONVERTERS: dict[Kind, Callable[[object], Value]] = {
 }
 
 
-def presented(kind: Kind, value: Value | None) -> Value | None:
+def presented(kind: Kind, value: Any) -> Any:
     """A value as the outside sees it: the same, but for times, which become ISO 8601."""
     return times.to_iso(value) if kind is Kind.TIME and isinstance(value, int) else value

@@ -55,10 +55,11 @@ class Writer:
             delivery = await self._write(point, self.accept(point, value, priority), priority)
         except WriteError as error:
             line.counters["writes_failed"] += 1
-            log.warning("%s", error)
+            log.warning("%s", error, extra={"subject": point.name})
             raise
         line.counters["writes"] += 1
-        log.info("%s = %s, priority %s: %s", point.name, quoted(value), priority, delivery.value)
+        outcome = delivery.value + ("" if priority is None else f" at priority {priority}")
+        log.info("%s = %s: %s", point.name, quoted(value), outcome, extra={"subject": point.name})
         return delivery
 
     def accept(self, point: Point, value: object, priority: int | None) -> Value:

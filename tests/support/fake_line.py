@@ -1,14 +1,17 @@
 """A protocol without I/O, for testing the core and the API."""
 
 import asyncio
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from pydantic import TypeAdapter
 
 from kom.config.model import ApiConfig, LineConfig, PointConfig, StationConfig
 from kom.config.site import LineDefinition, Site, StationDefinition
+from kom.driver import Driver
 from kom.line import Line
 from kom.writes import Delivery
+from tests.support.waiting import until
 
 
 class FakeLine(Line):
@@ -73,3 +76,12 @@ def fake_site(*lines, **api):
         state_dir=Path("state"),
         lines={line.name: line for line in lines},
     )
+
+
+@asynccontextmanager
+async def one_station(points, **settings):
+    """A connected driver with the station `l.s`. Yields the driver, the line and the points."""
+    async with Driver(fake_site(fake_line("l", {"s": points}, **settings))) as driver:
+        line = driver.lines["l"]
+        await until(lambda: line.connected)
+        yield driver, line, *line.stations["s"].points

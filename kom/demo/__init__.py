@@ -1,0 +1,1 @@
+"""`kom demo`: the shipped site, against simulated devices on loopback."""

@@ -1,0 +1,1 @@
+"""Benchmarks, fault runs and deployment helpers. Not part of the installed package."""

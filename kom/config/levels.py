@@ -1,18 +1,25 @@
 """Which keys each level of the file takes, and where a stray key was meant to go."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from kom.config.fields import Settings
 from kom.config.suggestions import folded, nearest
+
+F = TypeVar("F", bound=Callable[..., object])
 
 _TELLTALES = (
     ({"protocol"}, "a line", "lines"),
     ({"type"}, "a point", "points"),
     ({"points", "template", "address"}, "a station", "stations"),
 )
+
+
+def per_class(function: F) -> F:
+    """`functools.cache`, whose own signature does not let mypy pass it a dataclass type."""
+    return cast(F, cache(function))
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -28,7 +35,7 @@ class Level:
         return (*field_types(self.settings), *self.structure)
 
 
-@cache
+@per_class
 def field_types(cls: type[Settings]) -> Mapping[str, Any]:
     hints = get_type_hints(cls, include_extras=True)
     return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
@@ -41,7 +48,7 @@ def parts_of(annotation: Any) -> Iterator[Any]:
         yield from parts_of(argument)
 
 
-@cache
+@per_class
 def subsections(cls: type[Settings]) -> Mapping[str, type[Settings]]:
     return {
         key: part
@@ -79,4 +86,5 @@ def home_of(key: str, levels: tuple[Level, ...]) -> str | None:
     }
     if not homes:
         return None
-    return f"{next(iter(homes.values()))} belongs to {' or '.join(homes)}: move it, or check the indentation"
+    known = next(iter(homes.values()))
+    return f"{known} belongs to {' or '.join(homes)}: move it, or check the indentation"

@@ -21,7 +21,8 @@ from kom.values import quoted
 MAX_POINTS = 1_000_000
 
 
-def levels_of(protocol: type[Line]) -> tuple[Level, Level, Level]:
+def levels_of(known: type[Line] | None) -> tuple[Level, Level, Level]:
+    protocol = known or Line
     return (
         Level("a line", protocol.line_settings, ("stations",)),
         Level("a station", protocol.station_settings, ("template", "points")),
@@ -61,14 +62,12 @@ class LineLoader:
         subject = f"line {name}"
         protocol = self._protocol(section, subject)
         scope = self._scope(protocol)
-        line = scope.validator.validate(
-            section, levels_of(protocol or Line)[0], subject, scope.extent
-        )
+        line = scope.validator.validate(section, levels_of(protocol)[0], subject, scope.extent)
         written = scope.validator.section(section, "stations", subject, may_be_empty=True)
+        written = written or Section(section.place)
         stations: dict[str, StationDefinition] = {}
         sources: dict[str, Section] = {}
-        for station in written or ():
-            assert written is not None
+        for station in written:
             check_name("station", station, written.place_of(station), self._report)
             own = scope.validator.section(written, station, subject)
             if own is not None and (loaded := self._station(f"{name}.{station}", own, scope)):
@@ -88,7 +87,7 @@ class LineLoader:
                 self._points(points, f"template {name}", f"template {name}, point ", scope)
 
     def _scope(self, protocol: type[Line] | None) -> _Scope:
-        levels = levels_of(protocol or Line)
+        levels = levels_of(protocol)
         validator = replace(self._validator, levels=(*levels, *self._validator.levels))
         return _Scope(validator, *levels[1:], Extent.WHOLE if protocol else Extent.COMMON)
 
@@ -177,8 +176,7 @@ class LineLoader:
         self, finding: Finding, line: str, section: Section, stations: dict[str, Section]
     ) -> None:
         subject = f"line {line}"
-        if finding.station in stations:
-            assert finding.station is not None
+        if finding.station is not None and finding.station in stations:
             section, subject = stations[finding.station], f"station {line}.{finding.station}"
             points = section.get("points")
             if isinstance(points, Section) and isinstance(points.get(finding.point or ""), Section):

@@ -17,7 +17,6 @@ from kom.config.templates import Templates
 from kom.config.tree import BROKEN, Section
 from kom.config.validation import Validator
 from kom.config.yaml_reader import read_yaml
-from kom.line import Line
 
 
 @settings
@@ -37,7 +36,7 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
     root = _read_root(path, os.environ if environ is None else environ, report)
     folder = path.absolute().parent
     outer = Validator(report, folder, (TOP, API))
-    validator = replace(outer, levels=(TOP, API, *levels_of(Line)))
+    validator = replace(outer, levels=(TOP, API, *levels_of(None)))
     top = validator.validate(root, TOP, "")
     api_section = validator.section(root, "api", may_be_empty=True)
     api = validator.validate(api_section or Section(root.place), API, "api")

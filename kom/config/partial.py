@@ -6,17 +6,16 @@ draw a conclusion from a default that the user never chose.
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from kom.config.fields import Choice, Finding, Settings
-from kom.config.levels import field_types, parts_of
+from kom.config.levels import field_types, parts_of, per_class
 from kom.config.site import LineDefinition
 
 
-@cache
+@per_class
 def _field_adapter(cls: type[Settings], key: str) -> TypeAdapter[Any]:
     return TypeAdapter(field_types(cls)[key])
 
@@ -57,7 +56,7 @@ def run_until_doubt(
 
 
 def certain_findings(line: LineDefinition) -> list[Finding]:
-    """What the protocol finds wrong with a line, whatever its doubtful settings were meant to be."""
+    """What the protocol finds in a line, whatever its doubtful settings were meant to be."""
     findings, doubt = run_until_doubt(line.protocol.check, line)
     if doubt is None:
         return findings

@@ -61,9 +61,9 @@ def site_schema() -> Schema:
             }
             for name in protocols
         ]
-        or [True],
+        or [{}],
     }
-    template = {"anyOf": [_reference(f"{name}.template") for name in protocols] or [True]}
+    template = {"anyOf": [_reference(f"{name}.template") for name in protocols] or [{}]}
     site = _object(SiteConfig, "site", definitions)
     site["properties"] |= {
         "api": _object(ApiConfig, "api", definitions)

@@ -24,9 +24,9 @@ def is_secret(key: str) -> bool:
     """A misspelt `password` counts too: its value is no less secret."""
     if key.lower().endswith("_file"):
         return False
-    return bool(
-        _SECRET_WORD.search(key) or get_close_matches(key.lower(), ("password", "token"), 1, 0.78)
-    )
+    if _SECRET_WORD.search(key):
+        return True
+    return key.isalpha() and bool(get_close_matches(key.lower(), ("password", "token"), 1, 0.78))
 
 
 def mentions_secret(text: str) -> bool:

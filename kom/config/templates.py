@@ -33,7 +33,7 @@ class Templates:
                 self._sections[name] = None
 
     def apply(self, station: Section, subject: str) -> Section | None:
-        """None when a template cannot be had. Without own points, those of a template are shared."""
+        """None when a template cannot be had. Stations without own points share the template's."""
         if "template" not in station:
             return station
         written, place = station["template"], station.place_of("template")

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from kom.config.environment import Substituted
 from kom.config.fields import Finding, Settings, UnknownChoice, all_findings
-from kom.config.levels import Level, advise, field_types, home_of, subsections
+from kom.config.levels import Level, advise, field_types, home_of, per_class, subsections
 from kom.config.partial import partial_settings, run_until_doubt
 from kom.config.problems import Place, Report
 from kom.config.secrecy import Concealed, is_secret, shown_key, without_secret
@@ -50,7 +49,7 @@ class Outcome:
     is_valid: bool
 
 
-@cache
+@per_class
 def _adapter(cls: type[Settings]) -> TypeAdapter[Any]:
     return TypeAdapter(cls)
 
@@ -158,7 +157,7 @@ class Validator:
     ) -> set[str]:
         """Returns the keys that are left in doubt."""
         excused = {path[:length] for path in gaps for length in range(1, len(path) + 1)}
-        doubtful = set()
+        doubtful: set[str] = set()
         keys = _KeysAsWritten(section)
         # Unknown keys come first, as a misspelt key is not missing as well.
         for error in sorted(errors, key=lambda error: error["type"] == "missing"):

@@ -17,6 +17,9 @@ MAX_DEPTH = 32
 MAX_VALUES = 5_000_000
 """An alias counts for all that it stands for."""
 
+_OPENING_KEYS = ("type", "address", "template", "protocol")
+_TOO_DEEP = f"this is nested deeper than the limit of {MAX_DEPTH} levels"
+
 PARSER: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -57,12 +60,14 @@ class _Reader:
             return self._document()
         except yaml.MarkedYAMLError as error:
             stop = self._place(error.problem_mark)
+            if "nesting" in (error.problem or ""):  # libyaml looks ahead, and has its own limit
+                raise refusal(stop, _TOO_DEEP) from None
         except (ValueError, OverflowError):  # the Python parser, given an escape like \UFFFFFFFF
             stop = Place(self._file, self._parser.line + 1)
         first = self._bracket or (self._latest.start_mark.line + 1 if self._latest else 1)
         problem = explain(self._rows, first, stop, self._bracket)
         # What was read from the faulty line on may be wrong for the same cause.
-        earlier = [found for found in self._report.errors if found.line < problem.line]
+        earlier = [found for found in self._report.errors if found.line < min(first, problem.line)]
         raise ConfigError([*earlier, problem])
 
     def _document(self) -> Any:
@@ -107,7 +112,7 @@ class _Reader:
             if event.flow_style:
                 self._bracket = event.start_mark.line + 1
             if kind is yaml.MappingStartEvent:
-                value = self._section(place, depth + 1)
+                value = self._section(key, place, depth + 1)
             else:
                 value = self._items(key, depth + 1)
             self._bracket = outer
@@ -127,7 +132,7 @@ class _Reader:
         if self._size > MAX_VALUES:
             raise refusal(place, f"with its aliases, the file holds over {MAX_VALUES:,} values")
         if depth > MAX_DEPTH:
-            raise refusal(place, f"this is nested deeper than the limit of {MAX_DEPTH} levels")
+            raise refusal(place, _TOO_DEEP)
 
     def _alias(self, event: Any, key: str | None, place: Place, depth: int) -> Any:
         anchor = self._anchors.get(event.anchor)
@@ -186,15 +191,15 @@ class _Reader:
                 items.put(event.value, where)
             else:
                 items.put(self._value(event, None, where, depth), where)
-        if opening.flow_style and opening.start_mark.line < event.start_mark.line:
-            for index in range(opening.start_mark.line, event.start_mark.line):
+        if opening.flow_style:
+            for index in range(opening.start_mark.line, self._latest.start_mark.line):
                 if re.search(r"^\s*#,|[\[,]\s*#(?:,|\s*$)", unquoted(self._rows[index][:2000])):
                     where = Place(self._file, index + 1)
                     message = "an unquoted # starts a comment"
                     items.put(self._broken(where, message, 'write it as "#"'), where)
         return items
 
-    def _section(self, place: Place, depth: int) -> Any:
+    def _section(self, parent: str | None, place: Place, depth: int) -> Any:
         section = Section(place)
         in_flow = self._latest.flow_style
         conceal = False
@@ -204,6 +209,8 @@ class _Reader:
         while type(name := self._next()) is not yaml.MappingEndEvent:
             mark = name.start_mark
             where = self._place(mark)
+            if in_flow and previous is None and getattr(name, "value", "") not in _OPENING_KEYS:
+                conceal = conceal or is_secret(parent or "")  # a password that starts with {
             key = self._key(name, where, depth, conceal)
             event = self._next()
             if key is None:
@@ -218,11 +225,15 @@ class _Reader:
                 if mark.line + 1 == place.line and in_flow:
                     where = place
             value = self._value(event, key, where, depth)
+            if type(value) is Gap and _is_empty(event) and event.anchor is None:
+                # The parsers disagree on where an empty value is, but not on where its key ends.
+                rest = self._rest_of_row(name.end_mark).lstrip(" :")
+                value = Gap(traps.missing_value_hint(key, "", rest))
             if key in section or (key == "<<" and merges is not None):
                 first = section.place_of(key) if key in section else merges[1]
-                message = f"the key {shown_key(key)} is on line {first.line} and again on line {where.line}"
+                message = f"duplicate key {shown_key(key)}, on lines {first.line} and {where.line}"
                 hint = "write  <<: [*one, *other]" if key == "<<" else "remove or rename one"
-                self._report.add(where, f"duplicate key: {message}", hint)
+                self._report.add(where, message, hint)
             elif key == "<<" and not name.style:
                 merges = value, where
             else:

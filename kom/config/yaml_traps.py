@@ -83,7 +83,7 @@ def continued(key: str | None, later_rows: list[str]) -> Trap | None:
         return None
     return Trap(
         "the next line is read as a part of this value",
-        "check its indentation and the space after each : and -; if it is one text, put it in quotes",
+        "check its indentation and the space after : and -; if it is one text, put it in quotes",
         is_note=not is_structure,
     )
 

@@ -68,6 +68,8 @@ def explain(rows: list[str], first_suspect: int, stop: Place, bracket: int | Non
 def _examine(row: str, *, in_brackets: bool) -> Trap | None:
     if re.match(r" *\t", row) and not in_brackets:
         return Trap("this line is indented with a tab", "indent with spaces only")
+    if row.startswith("```"):
+        return Trap("``` is Markdown, not YAML", "delete this line and the one that closes it")
     entry = _BLOCK_ENTRY.match(row)
     if entry is None or row.lstrip()[:1] in ("", "#") or row.startswith(("---", "...")):
         return None

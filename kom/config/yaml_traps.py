@@ -8,7 +8,8 @@ from kom.config.secrecy import Concealed, is_secret, mentions_secret
 from kom.values import parse_number
 
 CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
-ODD_SPACES = "\u00a0\u00ad\u2000-\u200f\u202f\u205f\u2060\u3000"
+# Not the joiners U+200C and U+200D, which emoji and some scripts need.
+ODD_SPACES = "\u00a0\u00ad\u2000-\u200b\u200e\u200f\u202f\u205f\u2060\u3000"
 NULLS = frozenset({"null", "Null", "NULL", "~"})
 
 _ODD_SPACE = re.compile(f"[{ODD_SPACES}]")

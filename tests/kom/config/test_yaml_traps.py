@@ -19,7 +19,9 @@ from tests.kom.config.sites import (
 pytestmark = pytest.mark.usefixtures("each_parser")
 
 
-@pytest.mark.parametrize("word", ["on", "no", "007", "1e3", "12:30", "0x10", "2024-01-01", "1_0"])
+@pytest.mark.parametrize(
+    "word", ["on", "no", "007", "1e3", "12:30", "0x10", "2024-01-01", "1_0", "a\u200db"]
+)
 def test_scalars_stay_text(load, word):
     site = load(in_points(f"{word}:\n  type: Ai\n  address: JA=x\n  unit: {word}"))
     assert points_of(site)[word].unit == word
@@ -147,6 +149,10 @@ def test_escapes_work_in_a_payload(load):
 @pytest.mark.parametrize("text", ["", "\n\n", "# nothing\n", "---\n"])
 def test_empty_file(problems, text):
     assert_problems(problems(text), (1, "the file is empty"))
+
+
+def test_a_pasted_code_fence(problems):
+    assert_problems(problems("```yaml\nlines:\n```\n"), (1, "Markdown"))
 
 
 def test_one_document_only(load, problems):

@@ -11,7 +11,7 @@ pip=(venv/bin/pip --quiet --disable-pip-version-check)
 
 check_demo() {
   venv/bin/kom demo --seconds 4 >demo.txt
-  grep -Eq 'plant\.boiler1\.temperature +[0-9]' demo.txt || { cat demo.txt; exit 1; }
+  grep -Eq 'plant\.boiler1\.temperature = [0-9]' demo.txt || { cat demo.txt; exit 1; }
   echo "packaging: the demo runs $1"
 }
 

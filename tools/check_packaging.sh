@@ -22,5 +22,5 @@ rm -rf source
 check_demo "from a wheel"
 
 "${pip[@]}" uninstall --yes kom
-"${pip[@]}" install "kom[demo] @ git+file://$root"
+"${pip[@]}" install "kom[demo] @ git+file://localhost$root"
 check_demo "from git"

@@ -5,7 +5,7 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import AsyncGenerator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn
@@ -16,6 +16,7 @@ from kom import times
 from kom.config.fields import Finding
 from kom.config.model import LineConfig, PointConfig, StationConfig
 from kom.config.site import LineDefinition, StationDefinition
+from kom.errors import KomError
 from kom.log import Tracer
 from kom.points import Point, PointConfigT
 from kom.stations import Station, StationConfigT
@@ -33,6 +34,21 @@ class LineContext:
     table: PointTable
     writer: Writer
     state_dir: Path
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    address: int
+    answered: bool
+    detail: str = ""
+    """How it answered; or, without an answer, anything unusual such as a garbled reply."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    addresses: range
+    steps: AsyncGenerator[Probe, None]
+    """One for each address. Raises LinkError when the link is lost."""
 
 
 class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
@@ -70,6 +86,25 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
         """Find the mistakes that span a line's settings, its stations and their points."""
         return ()
+
+    @classmethod
+    def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
+        """Fill in what the settings imply, such as stations from a file that they name.
+
+        Called once at load, after `check` has found no mistake. It may read files.
+        """
+        return ()
+
+    def explain(self) -> Iterable[str]:
+        """Rows for `kom check --plan`: what the compiled line is going to do."""
+        return ()
+
+    def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
+        """Probe a range of addresses, read-only, between the line's usual work.
+
+        Raises KomError for a bad range. Closing the steps early ends the scan.
+        """
+        raise KomError(f"line {self.name} speaks {self.config.protocol}, which has no scan")
 
     @abstractmethod
     def compile(self) -> None:

@@ -60,6 +60,7 @@ class LineLoader:
 
     def load(self, name: str, section: Section) -> LineDefinition | None:
         subject = f"line {name}"
+        errors_before = len(self._report.errors)
         protocol = self._protocol(section, subject)
         scope = self._scope(protocol)
         line = scope.validator.validate(section, levels_of(protocol)[0], subject, scope.extent)
@@ -77,6 +78,9 @@ class LineLoader:
         definition = LineDefinition(name, protocol, line.config, stations)
         for finding in certain_findings(definition):
             self._report_finding(finding, name, section, sources)
+        if len(self._report.errors) == errors_before and not self._report.is_flooded:
+            for finding in protocol.expand(definition):
+                self._report_finding(finding, name, section, sources)
         return definition
 
     def check_unused_templates(self) -> None:

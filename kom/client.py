@@ -72,14 +72,14 @@ class Client:
         return self._listed(answer, "points", _POINT_KEYS)
 
     def point(self, name: str) -> Document:
-        return self._having(self.request("GET", _path("points", name)), _POINT_KEYS)
+        return self._having(self.request("GET", api_path("points", name)), _POINT_KEYS)
 
     def write(self, name: str, value: object, priority: int | None = None) -> tuple[Document, bool]:
         """The point afterwards, and whether the write was only queued for the device."""
         body = {"value": value, "priority": priority}
         with closing(self._connect(WRITE_TIMEOUT)) as connection:
             try:
-                with self._exchange(connection, "PUT", _path("points", name), body) as response:
+                with self._exchange(connection, "PUT", api_path("points", name), body) as response:
                     point = self._having(self._read(response), _POINT_KEYS)
                     return point, response.status == 202
             except Refused as error:
@@ -90,14 +90,14 @@ class Client:
                 raise WriteUncertain(f"{error}; the write may have taken effect") from None
 
     def release(self, name: str) -> Document:
-        return self._having(self.request("DELETE", _path("holds", name)), _POINT_KEYS)
+        return self._having(self.request("DELETE", api_path("holds", name)), _POINT_KEYS)
 
     def lines(self) -> list[Document]:
         keys = frozenset({"name", "protocol", "connected", "error", "counters", "stations"})
         return self._listed(self.request("GET", "/api/lines"), "lines", keys)
 
     def set_mode(self, line: str, station: str, mode: str) -> Document:
-        answer = self.request("PUT", _path("lines", line, "stations", station), {"mode": mode})
+        answer = self.request("PUT", api_path("lines", line, "stations", station), {"mode": mode})
         return self._having(answer, frozenset({"name", "state"}))
 
     def events(
@@ -105,9 +105,17 @@ class Client:
     ) -> Iterator[tuple[str, list[Document]]]:
         """Yields ("snapshot", points) and ("change", [point]), until it raises Unreachable."""
         query = urlencode({"match": globs, "interval": interval or ()}, doseq=True)
+        for event, document in self.stream("GET", f"/api/events?{query}"):
+            if event == "snapshot":
+                yield event, self._listed(document, "points", _POINT_KEYS)
+            elif event == "change":
+                yield event, [self._having(document, _POINT_KEYS)]
+
+    def stream(self, method: str, path: str) -> Iterator[tuple[str, Document]]:
+        """The server-sent events of any route. When they end, it raises Unreachable."""
         with (
             closing(self._connect(ANSWER_TIMEOUT)) as connection,
-            self._exchange(connection, "GET", f"/api/events?{query}") as response,
+            self._exchange(connection, method, path) as response,
         ):
             if response.headers.get_content_type() != "text/event-stream":
                 raise self._stranger()
@@ -116,10 +124,8 @@ class Client:
                 field, _, content = row.partition(b": ")
                 if field == b"event":
                     event = content.strip()
-                elif field == b"data" and event == b"snapshot":
-                    yield "snapshot", self._listed(self._parse(content), "points", _POINT_KEYS)
-                elif field == b"data" and event == b"change":
-                    yield "change", [self._having(self._parse(content), _POINT_KEYS)]
+                elif field == b"data":
+                    yield event.decode(errors="replace"), self._parse(content)
         raise Unreachable(f"the driver at {self.url} closed the connection")
 
     def request(self, method: str, path: str, body: Document | None = None) -> Document:
@@ -219,7 +225,7 @@ class Client:
         return Unreachable(f"something answers at {self.url}, but it is not a KOM driver")
 
 
-def _path(*segments: str) -> str:
+def api_path(*segments: str) -> str:
     return "/api/" + "/".join(quote(segment, safe="") for segment in segments)
 
 

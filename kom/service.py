@@ -5,7 +5,7 @@ import gc
 import logging
 import signal
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from kom import __version__
@@ -21,17 +21,26 @@ log = logging.getLogger("kom")
 class Service:
     driver: Driver
     url: str
+    sedona_url: str | None = None
 
 
 @asynccontextmanager
 async def running(site: Site, only_lines: Collection[str] = ()) -> AsyncIterator[Service]:
     """The API binds first, so a second copy of the driver fails before it touches a device."""
     driver = Driver(site, only_lines)
-    async with listening(driver) as api, driver:
+    async with AsyncExitStack() as stack:
+        api = await stack.enter_async_context(listening(driver))
+        sedona = None
+        if site.sedona is not None:
+            from kom.sedona.server import serving_sedona
+
+            sedona = await stack.enter_async_context(serving_sedona(driver, site.sedona))
+        await stack.enter_async_context(driver)
         try:
-            yield Service(driver, api.url)
+            yield Service(driver, api.url, sedona.url if sedona else None)
         finally:
-            await api.stop()  # while the lines can still confirm the writes in flight
+            # While the lines can still confirm the writes in flight.
+            await asyncio.gather(*(server.stop() for server in (api, sedona) if server))
 
 
 async def serve(
@@ -49,6 +58,8 @@ async def serve(
                 log.warning(note.replace("\n ", ";"))  # no template: each is a cause of its own
             points = len(service.driver.table)
             log.info("kom %s runs %s (points: %d)", __version__, site.path, points)
+            if service.sedona_url:
+                log.info("the Sedona protocol listens on %s", service.sedona_url)
             log.info("the API listens on %s", service.url)
             await stop.wait()
             log.info("stopping")

@@ -30,6 +30,8 @@ class PointTable:
     def __init__(self) -> None:
         self._points: dict[str, Point] = {}
         self._watches: list[Watch] = []
+        self.revision = 0
+        """Rises whenever a point comes or goes, for those who keep an index of their own."""
 
     def __len__(self) -> int:
         return len(self._points)
@@ -47,12 +49,14 @@ class PointTable:
     def add(self, point: Point) -> None:
         """Watchers that select the new point hear of it as of a change."""
         self._points[point.name] = point
+        self.revision += 1
         if self._watches:
             point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
             point.report()
 
     def remove(self, point: Point) -> None:
         del self._points[point.name]
+        self.revision += 1
         point.invalidate("removed from the configuration", times.now())
         point.taps = ()
 

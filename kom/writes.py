@@ -38,7 +38,7 @@ class Delivery(Enum):
 @dataclass(slots=True)
 class _Turns:
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
-    writers: int = 0
+    writes: list[tuple[Value, int | None]] = field(default_factory=list)
 
 
 class Writer:
@@ -75,6 +75,14 @@ class Writer:
             raise WriteRejected(f"cannot write {point.name}: {error}") from None
         return accepted
 
+    def outlook(self, point: Point) -> tuple[Value | None, int | None]:
+        """The point's value, None if invalid, and its hold, should the writes under way succeed."""
+        value, hold = point.value if point.valid else None, point.priority
+        for written, priority in self._turns[point].writes if point in self._turns else ():
+            if not is_outranked(priority, hold):
+                value, hold = written, hold if priority is None else priority or None
+        return value, hold
+
     def release(self, point: Point) -> None:
         """Clear the hold. Nothing is sent."""
         _check_writable(point)
@@ -87,7 +95,7 @@ class Writer:
         timeout = point.station.line.config.write_timeout
         started = False
         try:
-            async with asyncio.timeout(timeout), self._turn(point):
+            async with asyncio.timeout(timeout), self._turn(point, value, priority):
                 _check_writable(point)  # a simulation may have ended meanwhile
                 _check_hold(point, priority)
                 started = True
@@ -113,7 +121,7 @@ class Writer:
         return delivery
 
     @asynccontextmanager
-    async def _turn(self, point: Point) -> AsyncIterator[None]:
+    async def _turn(self, point: Point, value: Value, priority: int | None) -> AsyncIterator[None]:
         line = point.station.line
         pending = self._pending.get(line.name, 0)
         if pending >= line.config.max_pending_writes:
@@ -123,15 +131,19 @@ class Writer:
             )
         self._pending[line.name] = pending + 1
         turns = self._turns.setdefault(point, _Turns())
-        turns.writers += 1
+        turns.writes.append((value, priority))
         try:
             async with turns.lock:
                 yield
         finally:
             self._pending[line.name] -= 1
-            turns.writers -= 1
-            if not turns.writers:
+            turns.writes.remove((value, priority))
+            if not turns.writes:
                 del self._turns[point]
+
+
+def is_outranked(priority: int | None, hold: int | None) -> bool:
+    return hold is not None and (WEAKEST if priority is None else priority) > hold
 
 
 def _check_writable(point: Point) -> None:
@@ -140,8 +152,8 @@ def _check_writable(point: Point) -> None:
 
 
 def _check_hold(point: Point, priority: int | None) -> None:
-    asked = WEAKEST if priority is None else priority
-    if point.priority is not None and asked > point.priority:
+    if is_outranked(priority, point.priority):
+        asked = priority or WEAKEST
         raise WriteHeld(
             f"{point.name} is held at priority {point.priority}, which is stronger than {asked}"
         )

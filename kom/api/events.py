@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from aiohttp import web
 
 from kom.api.feeds import EveryChange, Feed, LatestState
-from kom.api.requests import DRIVER, ApiError, check_query, selector
+from kom.api.requests import DRIVER, ApiError, check_query, duration, selector
 from kom.api.responses import Stream, encode_slice, selected
 from kom.driver import Driver
-from kom.errors import BadValue
 from kom.points import Point
 from kom.table import Selector
-from kom.values import to_interval
 
 HEARTBEAT = 10.0
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.01, 3600.0
@@ -115,10 +113,7 @@ class EventStreams:
     def _feed_for(self, request: web.Request) -> Feed:
         if "interval" not in request.query:
             return EveryChange(self._driver.site.api.max_event_backlog, self.counters)
-        try:
-            interval = to_interval(request.query["interval"])
-        except BadValue as error:
-            raise ApiError(400, f"interval: {error}") from None
+        interval = duration(request, "interval") or 0
         if not SHORTEST_INTERVAL <= interval <= LONGEST_INTERVAL:
             raise ApiError(400, "interval must be from 10ms to 1h")
         return LatestState(interval)

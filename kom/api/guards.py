@@ -18,7 +18,8 @@ log = logging.getLogger("api")
 def admit(request: web.Request, token: Secret | None) -> None:
     """Raises ApiError for a request that must not be served."""
     try:
-        _check_not_from_a_page(request)
+        if is_from_a_page(request):
+            raise ApiError(403, "requests from web pages are refused")
         if token is None:
             _check_host(request)
         elif request.path not in _OPEN_PATHS:
@@ -28,12 +29,11 @@ def admit(request: web.Request, token: Secret | None) -> None:
         raise
 
 
-def _check_not_from_a_page(request: web.Request) -> None:
+def is_from_a_page(request: web.Request) -> bool:
     headers = request.headers
     own_origin = f"{request.scheme}://{headers.get('Host', '')}".lower()
     is_foreign = any(origin.lower() != own_origin for origin in headers.getall("Origin", ()))
-    if is_foreign or headers.get("Sec-Fetch-Site", "").lower() in ("cross-site", "same-site"):
-        raise ApiError(403, "requests from web pages are refused")
+    return is_foreign or headers.get("Sec-Fetch-Site", "").lower() in ("cross-site", "same-site")
 
 
 def _check_host(request: web.Request) -> None:

@@ -12,9 +12,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from kom.driver import Driver
-from kom.errors import KomError
+from kom.errors import BadValue, KomError
 from kom.table import Selector, glob_selector
-from kom.values import quoted
+from kom.values import quoted, to_interval
 
 DRIVER = web.AppKey("driver", Driver)
 
@@ -58,6 +58,13 @@ def whole_number(request: web.Request, key: str) -> int | None:
     if text is not None and not re.fullmatch("[0-9]{1,18}", text):
         raise ApiError(400, f"{key} must be a whole number from 0 up, not {quoted(text)}")
     return None if text is None else int(text)
+
+
+def duration(request: web.Request, key: str) -> float | None:
+    try:
+        return to_interval(request.query[key]) if key in request.query else None
+    except BadValue as error:
+        raise ApiError(400, f"{key}: {error}") from None
 
 
 def selector(request: web.Request) -> Selector:

@@ -65,6 +65,9 @@ class Stream:
                 self._request.transport.abort()
             raise ConnectionAbortedError from None
 
+    async def send_event(self, event: str, document: object) -> None:
+        await self.send(b"event: %s\ndata: %s\n\n" % (event.encode(), orjson.dumps(document)))
+
     async def send_points(self, opening: bytes, points: Iterable[Point], closing: bytes) -> None:
         """A JSON list's items. Each point is read at the moment it is taken from `points`."""
         remaining = (point.describe() for point in points)

@@ -1,6 +1,8 @@
 """Routes that write points and release their holds."""
 
 import asyncio
+from collections.abc import Collection
+from typing import Any
 
 from aiohttp import web
 
@@ -51,10 +53,7 @@ class _Writes:
 
     async def finish(self, _: web.Application) -> None:
         self._stopping = True
-        if self._in_flight:
-            await asyncio.wait(self._in_flight, timeout=STOP_GRACE)
-        for write in self._in_flight:
-            write.cancel()
+        await finish_writes(self._in_flight)
 
     async def _write(self, point: Point, value: object, priority: int | None) -> web.Response:
         try:
@@ -62,6 +61,14 @@ class _Writes:
         except WriteError as error:
             return _refusal(error)
         return json_response(point.describe(), 202 if delivery is Delivery.QUEUED else 200)
+
+
+async def finish_writes(in_flight: Collection[asyncio.Task[Any]]) -> None:
+    """The driver is stopping: give the writes a moment, and withdraw those that need more."""
+    if in_flight:
+        await asyncio.wait(in_flight, timeout=STOP_GRACE)
+    for write in in_flight:
+        write.cancel()
 
 
 def _refusal(error: WriteError) -> web.Response:

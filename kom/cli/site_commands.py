@@ -38,6 +38,9 @@ def register(commands: Commands) -> None:
         default="info",
         help="the least that is logged (default: info)",
     )
+    check.add_argument(
+        "--plan", action="store_true", help="also print each line's read plan and bus load"
+    )
     demo = commands.add("demo", "Run a sample site against simulated devices.", _demo)
     demo.add_argument("--seconds", metavar="N", type=_seconds, help="end after this long")
     commands.add("schema", "Print the JSON Schema of the configuration.", _schema)
@@ -82,9 +85,20 @@ def _check(arguments: Arguments) -> int:
             for name, points in sizes.items()
         ]
         print_table(("LINE", "PROTOCOL", "STATIONS", "POINTS"), rows)
+    if arguments.plan:
+        _print_plans(site)
     for note in site.notes:
         _print_rows(note, sys.stdout)
     return Status.OK
+
+
+def _print_plans(site: "Site") -> None:
+    from kom.driver import Driver
+
+    for line in Driver(site).lines.values():
+        if rows := list(line.explain()):
+            print(f"\nPlan of line {printable(line.name)}:")
+            print(*(f"  {printable(row)}" for row in rows), sep="\n")
 
 
 def _demo(arguments: Arguments) -> int:

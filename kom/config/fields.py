@@ -213,6 +213,13 @@ def _to_zone(raw: object) -> tzinfo:
         ) from None
 
 
+def _to_network(raw: object) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        return ipaddress.ip_network(scalar(raw), strict=False)
+    except ValueError:
+        raise ValueError(f"{quoted(raw)} is not an address or a network like 10.1.0.0/24") from None
+
+
 def _to_listen_address(raw: object) -> ListenAddress:
     parts = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):)?([0-9]{1,5})", scalar(raw))
     if parts is None or int(parts[3]) > 65535:
@@ -236,4 +243,7 @@ RelativePath = Annotated[Path, PlainValidator(_to_path), json_types()]
 ExistingFile = Annotated[RelativePath, AfterValidator(_existing)]
 TimeZone = Annotated[tzinfo, PlainValidator(_to_zone), json_types("integer")]
 Listen = Annotated[ListenAddress, PlainValidator(_to_listen_address), json_types("integer")]
+Network = Annotated[
+    ipaddress.IPv4Network | ipaddress.IPv6Network, PlainValidator(_to_network), json_types()
+]
 Texts = Annotated[tuple[Text, ...], OneOrMany()]

@@ -7,7 +7,7 @@ from kom import registry
 from kom.config.fields import Finding
 from kom.config.levels import Level
 from kom.config.names import Aliases, check_name
-from kom.config.partial import certain_findings
+from kom.config.partial import certain_findings, run_until_doubt
 from kom.config.problems import ConfigError
 from kom.config.site import LineDefinition, StationDefinition
 from kom.config.suggestions import did_you_mean, nearest
@@ -79,7 +79,7 @@ class LineLoader:
         for finding in certain_findings(definition):
             self._report_finding(finding, name, section, sources)
         if len(self._report.errors) == errors_before and not self._report.is_flooded:
-            for finding in protocol.expand(definition):
+            for finding in run_until_doubt(protocol.expand, definition)[0]:
                 self._report_finding(finding, name, section, sources)
         return definition
 

@@ -9,7 +9,7 @@ from kom.config.decoding import read_text
 from kom.config.fields import RelativePath, Settings, setting, settings
 from kom.config.levels import Level
 from kom.config.line_loader import LineLoader, levels_of
-from kom.config.model import ApiConfig
+from kom.config.model import ApiConfig, SedonaConfig
 from kom.config.names import check_name
 from kom.config.problems import ConfigError, Place, Report
 from kom.config.site import LineDefinition, Site
@@ -26,8 +26,9 @@ class SiteConfig(Settings):
     )
 
 
-TOP = Level("the top level", SiteConfig, ("api", "templates", "lines"))
+TOP = Level("the top level", SiteConfig, ("api", "sedona", "templates", "lines"))
 API = Level("the section api", ApiConfig)
+SEDONA = Level("the section sedona", SedonaConfig)
 
 
 def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
@@ -35,18 +36,21 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
     report = Report()
     root = _read_root(path, os.environ if environ is None else environ, report)
     folder = path.absolute().parent
-    outer = Validator(report, folder, (TOP, API))
-    validator = replace(outer, levels=(TOP, API, *levels_of(None)))
+    outer = Validator(report, folder, (TOP, API, SEDONA))
+    validator = replace(outer, levels=(*outer.levels, *levels_of(None)))
     top = validator.validate(root, TOP, "")
     api_section = validator.section(root, "api", may_be_empty=True)
     api = validator.validate(api_section or Section(root.place), API, "api")
+    sedona = None
+    if "sedona" in root and (section := validator.section(root, "sedona")) is not None:
+        sedona = validator.validate(section, SEDONA, "sedona").config
     loader = LineLoader(outer, Templates(root, validator))
     lines = _load_lines(root, validator, loader)
     if report.errors:
         raise ConfigError(report.errors)
     if not lines:
         report.add(root.place_of("lines"), "the site has no lines", is_note=True)
-    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes)
+    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes, sedona)
 
 
 def _read_root(path: Path, environ: Mapping[str, str], report: Report) -> Section:

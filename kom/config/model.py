@@ -1,5 +1,6 @@
 """The settings that every line, station and point has. A protocol extends them."""
 
+import re
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import Annotated
@@ -12,7 +13,9 @@ from kom.config.fields import (
     Flag,
     Listen,
     ListenAddress,
+    Network,
     Number,
+    OneOrMany,
     PositiveDuration,
     SecretText,
     Settings,
@@ -142,4 +145,23 @@ class ApiConfig(Settings):
                 f"listening on {self.listen} lets other machines write points, so it needs a token",
                 "listen",
                 hint='add  token: "${KOM_TOKEN}"  or listen on 127.0.0.1',
+            )
+
+
+@settings
+class SedonaConfig(Settings):
+    listen: Listen = setting("Where it listens.", default=ListenAddress("127.0.0.1", 8022))
+    rootpath: Text = setting("What comes before /request/ in its URLs.", default="/sedona")
+    allow: Annotated[tuple[Network, ...], OneOrMany()] = setting(
+        "The only addresses or networks that are served.", default=()
+    )
+
+    def findings(self) -> Iterable[Finding]:
+        if not re.fullmatch(r"[\w./~-]*", self.rootpath, re.ASCII):
+            yield Finding("a rootpath is a plain path such as /sedona", "rootpath")
+        if not self.allow and not self.listen.is_loopback:
+            yield Finding(
+                f"the Sedona protocol has no login, so listening on {self.listen} needs allow",
+                "listen",
+                hint="list the clients, as in  allow: [10.1.0.5]  or listen on 127.0.0.1",
             )

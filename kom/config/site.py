@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kom.config.model import ApiConfig
+from kom.config.model import ApiConfig, SedonaConfig
 
 if TYPE_CHECKING:
     from kom.line import Line
@@ -37,3 +37,4 @@ class Site:
     lines: dict[str, LineDefinition]
     notes: list[str] = field(default_factory=list)
     """Remarks that do not stop the driver, each as `file:line: note: text`."""
+    sedona: SedonaConfig | None = None

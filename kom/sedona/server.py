@@ -1,0 +1,80 @@
+"""The routes of the Sedona protocol."""
+
+import logging
+from contextlib import AbstractAsyncContextManager
+
+from aiohttp import web
+
+from kom.api.listener import Listener, serving
+from kom.api.responses import json_response
+from kom.config.model import SedonaConfig
+from kom.driver import Driver
+from kom.points import Point
+from kom.sedona.catalogue import Catalogue, Entry, single
+from kom.sedona.guards import refusal
+from kom.sedona.requests import Code, SedonaError, read_order, split_query
+from kom.sedona.writing import Writes
+
+log = logging.getLogger("sedona")
+
+
+def serving_sedona(driver: Driver, config: SedonaConfig) -> AbstractAsyncContextManager[Listener]:
+    routes = _Routes(driver, config)
+    app = web.Application()
+    app.router.add_route("*", "/{path:(?s:.*)}", routes.answer)
+    app.on_shutdown.append(routes.writes.finish)
+    return serving(app, "the Sedona protocol", config.listen)
+
+
+class _Routes:
+    def __init__(self, driver: Driver, config: SedonaConfig) -> None:
+        self.writes = Writes(driver.writer)
+        self._config = config
+        self._catalogue = Catalogue(driver.table)
+        self._root = [*_segments(config.rootpath), "request"]
+
+    async def answer(self, request: web.Request) -> web.Response:
+        *root, verb = _segments(request.path) or [""]
+        if cause := refusal(request, self._config, writes=verb == "set"):
+            log.warning("refused a request from %s: %s", request.remote, cause)
+            return _exception(Code.MALFORMED, cause, 403)
+        if root != self._root:
+            return _exception(Code.MALFORMED, f"the routes are under /{'/'.join(self._root)}/", 404)
+        if request.method != "GET":
+            return _exception(Code.MALFORMED, "malformed request: only GET is served", 405)
+        try:
+            entries = await self._entries(verb, split_query(request.raw_path.partition("?")[2]))
+        except SedonaError as error:
+            return _exception(error.code, str(error))
+        return json_response({"list": entries})
+
+    async def _entries(self, verb: str, arguments: list[str]) -> list[Entry]:
+        if verb == "query" and arguments in (["short"], ["full"]):
+            return self._catalogue.listing(full=arguments == ["full"])
+        if verb == "get" and len(arguments) == 1 and arguments[0]:
+            name, point = self._find(arguments[0])
+            return [single(name, point, point.value if point.valid else None, point.priority)]
+        if verb == "set" and arguments[0]:
+            name, point = self._find(arguments[0])
+            if not point.config.type.is_output:
+                raise SedonaError(Code.INVALID_TYPE, "invalid point-type")
+            return [single(name, point, *await self.writes.set(point, read_order(arguments[1:])))]
+        raise SedonaError(
+            Code.MALFORMED,
+            "malformed request: use query?short, query?full, get?NAME or set?NAME&VALUE&PRIORITY",
+        )
+
+    def _find(self, written: str) -> tuple[str, Point]:
+        # Java's URLEncoder writes a space as +, while its URI class leaves a + as it is.
+        for name in (written, written.replace("+", " ")):
+            if (point := self._catalogue.find(name)) is not None:
+                return name, point
+        raise SedonaError(Code.UNKNOWN_NAME, "unknown point-name")
+
+
+def _segments(path: str) -> list[str]:
+    return [segment for segment in path.split("/") if segment]
+
+
+def _exception(code: Code, description: str, status: int = 200) -> web.Response:
+    return json_response({"exception": int(code), "description": description}, status)

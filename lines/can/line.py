@@ -1,0 +1,183 @@
+"""`protocol: can`: each station is one frame on a bus."""
+
+from collections.abc import Iterable
+from typing import NoReturn
+
+from kom import times
+from kom.config.fields import Finding
+from kom.config.site import LineDefinition
+from kom.errors import WriteFailed
+from kom.line import Line, LineContext
+from kom.stations import NOT_REACHED_YET
+from kom.values import Value
+from kom.writes import Delivery
+from lines.can.error_frames import BUS_OFF, RESTARTED, describe_error
+from lines.can.frames import ERROR, REMOTE, Frame, shown_id
+from lines.can.links.base import MAX_FILTERS, Link
+from lines.can.links.opening import opened_link
+from lines.can.model import CanPoint, CanStation, FrameConfig, SignalConfig
+from lines.can.resolve import resolve_line
+from lines.can.routing import Receive, Receiver, Router
+from lines.can.sender import Sender
+from lines.can.settings import CanLineConfig, CanPointConfig, CanStationConfig
+
+_MAX_CACHED_IDS = 20_000
+_IS_BUS_OFF = "the CAN controller is bus-off"
+
+
+class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
+    line_settings = CanLineConfig
+    station_settings = CanStationConfig
+    point_settings = CanPointConfig
+
+    def __init__(self, name: str, config: CanLineConfig, context: LineContext) -> None:
+        super().__init__(name, config, context)
+        self._link: Link | None = None
+        self._senders: dict[CanStation, Sender] = {}
+        self._routes: dict[int, Receive] = {}
+        self._is_bus_off = False
+        self._ignored = 0
+        """Frames of the present batch that were for no station."""
+
+    @classmethod
+    def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
+        return resolve_line(definition)
+
+    def compile(self) -> None:
+        active = dict.fromkeys(each for each in self.stations.values() if each.active)
+        for station, sender in list(self._senders.items()):
+            if station not in active or not sender.is_current:
+                self._senders.pop(station).stop()
+        self._router = Router()
+        self._routes.clear()
+        for station in active:
+            config = station.config
+            if config.sends and station not in self._senders:
+                self._senders[station] = Sender(station, self._usable_link)
+            image = self._senders[station].image if config.sends else None
+            receive = Receiver(station, image).receive
+            for match in config.matches:
+                self._router.add(match, receive)
+            station.expect_data_within(config.timeout if config.listens else None)
+            if not config.listens and self._link is not None and not self._is_bus_off:
+                station.mark_up()
+        if self._link is not None:
+            self._link.set_filters(self._router.matches)
+
+    def explain(self) -> Iterable[str]:
+        for station in self.stations.values():
+            yield f"{station.name}: {_summary(station)}"
+        matches = self._router.matches
+        if self.config.interface != "socketcan":
+            yield f"no kernel filters on {self.config.interface}: KOM sorts the frames"
+        elif len(matches) > MAX_FILTERS:
+            yield f"no kernel filters: {len(matches)} are more than the kernel's {MAX_FILTERS}"
+        else:
+            yield f"kernel filters (id/mask): {', '.join(map(str, matches)) or 'none'}"
+
+    async def run(self) -> NoReturn:
+        async with opened_link(self) as link:
+            try:
+                self._link = link
+                link.set_filters(self._router.matches)
+                self.link_up(f"{self.config.interface} {self.config.channel}")
+                self._on_bus_usable()
+                await link.serve()
+            finally:
+                self._link = None
+                self._stop_sending()
+
+    async def write(self, point: CanPoint, raw: Value) -> Delivery:
+        return await self._senders[point.station].write(point, raw)
+
+    def on_frames(self, frames: list[Frame]) -> None:
+        """Called by the link."""
+        stamp = times.now()
+        if self.tracer.enabled:
+            for can_id, data in frames:
+                kind = "error " if can_id & ERROR else "remote " if can_id & REMOTE else ""
+                self.tracer(f"received {kind}{shown_id(can_id)} {data.hex(' ')}")
+        known_route = self._routes.get
+        self._ignored = 0
+        for can_id, data in frames:
+            (known_route(can_id) or self._find_route(can_id))(can_id, data, stamp)
+        self.counters["received"] += len(frames) - self._ignored
+
+    def _find_route(self, can_id: int) -> Receive:
+        if can_id & ERROR:
+            return self._on_error_frame
+        if self._is_bus_off:
+            if self._link is None or not self._link.restarts_itself:
+                return self._on_unrouted
+            self._on_bus_usable()
+        if can_id & REMOTE:
+            return self._on_remote_frame
+        if len(self._routes) >= _MAX_CACHED_IDS:
+            self.counters["id_cache_resets"] += 1
+            self._routes.clear()
+        receive = self._routes[can_id] = self._router.route(can_id) or self._on_unrouted
+        return receive
+
+    def _on_unrouted(self, can_id: int, data: bytes, stamp: int) -> None:
+        self._ignored += 1
+        self.counters["unrouted"] += 1
+
+    def _on_remote_frame(self, can_id: int, data: bytes, stamp: int) -> None:
+        self._ignored += 1
+        self.counters["remote_frames"] += 1
+
+    def _on_error_frame(self, can_id: int, data: bytes, stamp: int) -> None:
+        self._ignored += 1
+        self.complain("error_frames", "error frame: %s", describe_error(can_id, data))
+        if self._link is None:
+            return
+        if can_id & BUS_OFF:
+            self._on_bus_off(self._link, stamp)
+        elif can_id & RESTARTED and self._is_bus_off and self._link.restarts_itself:
+            self._on_bus_usable()
+
+    def _on_bus_off(self, link: Link, stamp: int) -> None:
+        self._is_bus_off = True
+        self._routes.clear()  # so that the next frame is noticed as the end of it
+        self._stop_sending()
+        for station in self.stations.values():
+            station.mark_down(_IS_BUS_OFF, stamp=stamp)
+        if link.restarts_itself:
+            self.complain("bus_off", "%s; the kernel restarts it if restart-ms is set", _IS_BUS_OFF)
+        else:
+            self.counters["bus_off"] += 1
+            link.fail(_IS_BUS_OFF)
+
+    def _on_bus_usable(self) -> None:
+        self._is_bus_off = False
+        for station in self.stations.values():
+            if not station.config.listens:
+                station.mark_up()
+            elif station.error != NOT_REACHED_YET:
+                station.mark_down("no frame since the bus came back")
+
+    def _stop_sending(self) -> None:
+        for sender in self._senders.values():
+            sender.stop()
+
+    def _usable_link(self) -> Link:
+        if self._link is None:
+            raise WriteFailed(f"line {self.name} is down")
+        if self._is_bus_off:
+            raise WriteFailed(_IS_BUS_OFF)
+        return self._link
+
+
+def _summary(station: CanStation) -> str:
+    config = station.config
+    parts = [f"id {shown_id(config.send_id)}"]
+    if config.pgn is not None:
+        source = "any source" if config.source is None else f"source {config.source}"
+        parts = [f"PGN {config.pgn} from {source}"]
+    parts.append(f"{len(station.points)} signal{'s' * (len(station.points) != 1)}")
+    if config.listens:
+        parts.append(f"timeout {config.timeout:g} s" if config.timeout else "no timeout")
+    if config.sends:
+        repeat = f" and then every {config.cycle:g} s" if config.cycle else ""
+        parts.append(f"sends {shown_id(config.send_id)} on a write{repeat}")
+    return ", ".join(parts)

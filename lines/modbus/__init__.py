@@ -1,0 +1,1 @@
+"""A Modbus client for serial ports and networks."""

@@ -1,0 +1,128 @@
+"""One read, compiled: its request, and the way from its reply to its points."""
+
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from kom import times
+from kom.errors import BadValue
+from kom.points import Point, update_points
+from lines.modbus import pdu
+from lines.modbus.floats import shortest
+from lines.modbus.formats import (
+    FLOATS,
+    LOW_WORD_FIRST,
+    Codec,
+    Format,
+    Order,
+    all_finite,
+    codec_for,
+    swap_bytes,
+)
+from lines.modbus.plan import Span, covering
+from lines.modbus.settings import ModbusPointConfig
+
+ModbusPoint = Point[ModbusPointConfig]
+
+
+def codec_of(point: ModbusPoint, default_order: Order) -> Codec:
+    config = point.config
+    order = config.order or default_order
+    return codec_for(config.format, order, config.size, config.bit, config.invalid_values)
+
+
+@dataclass(slots=True)
+class _Run:
+    """Values that one struct can read: of one order and one family, and not overlapping."""
+
+    order: Order
+    family: Format | None
+    """A float format, or None for the integers."""
+    points: list[ModbusPoint] = field(default_factory=list)
+    layout: str = ""
+    end: int = 0
+
+    def add(self, point: ModbusPoint, offset: int) -> None:
+        gap = f"{offset - self.end}x" if offset > self.end else ""
+        self.layout += gap + point.config.format.code
+        self.end = offset + 2 * point.config.size
+        self.points.append(point)
+
+
+class _Unpacker:
+    def __init__(self, run: _Run) -> None:
+        self._points = run.points
+        self._swaps = run.order in (Order.CDAB, Order.BADC)
+        self._has_floats = run.family is not None
+        # Low word first is little-endian once the bytes of each register are too.
+        endian, high_word = ("<", "2xH") if run.order in LOW_WORD_FIRST else (">", "H2x")
+        self._unpack = struct.Struct(endian + run.layout).unpack_from
+        self._high_words = None
+        if run.family is Format.F32:
+            self._high_words = struct.Struct(endian + run.layout.replace("f", high_word))
+
+    def apply(self, data: bytes, stamp: int) -> None:
+        if self._swaps:
+            data = swap_bytes(data)
+        raws: Sequence[Any] = self._unpack(data)
+        if self._high_words is not None:
+            raws = shortest(raws, self._high_words.unpack_from(data))
+        if self._has_floats and not all_finite(raws):
+            for point, raw in zip(self._points, raws, strict=True):
+                point.update(raw, stamp)
+        else:
+            update_points(self._points, raws, stamp)
+
+
+class Block:
+    def __init__(
+        self, values: list[Span], points: Mapping[Span, list[ModbusPoint]], order: Order
+    ) -> None:
+        self.values = values
+        self.span = covering(values)
+        self.request = pdu.read(self.span.table, self.span.start, self.span.size)
+        placed = [(p, value.start - self.span.start) for value in values for p in points[value]]
+        self.points = [point for point, _ in placed]
+        self.due = 0.0
+        """When its current cycle began or begins."""
+        self.ticket = 0
+        """Its one valid entry in the poller's queue; 0 for none."""
+        self.is_retired = False
+        self.is_refused = False
+        self.silences = 0
+        """Cycles in a row in which it alone got no answer."""
+        self._bits = [offset for _, offset in placed] if self.span.table.holds_bits else None
+        self._singles: list[tuple[ModbusPoint, Codec, slice]] = []
+        self._unpackers = [] if self._bits else self._compile(placed, order)
+
+    def apply(self, data: bytes) -> None:
+        stamp = times.now()
+        if self._bits is not None:
+            raws = [data[offset >> 3] >> (offset & 7) & 1 == 1 for offset in self._bits]
+            update_points(self.points, raws, stamp)
+        for unpacker in self._unpackers:
+            unpacker.apply(data, stamp)
+        for point, codec, place in self._singles:
+            try:
+                point.update(codec.decode(data[place]), stamp)
+            except BadValue as error:
+                point.invalidate(str(error), stamp)
+
+    def invalidate(self, reason: str) -> None:
+        stamp = times.now()
+        for point in self.points:
+            point.invalidate(reason, stamp)
+
+    def _compile(self, placed: list[tuple[ModbusPoint, int]], order: Order) -> list[_Unpacker]:
+        runs: dict[tuple[Order, Format | None], _Run] = {}
+        for point, register in placed:
+            codec, offset = codec_of(point, order), 2 * register
+            if codec.is_plain:
+                key = codec.order, codec.format if codec.format in FLOATS else None
+                run = runs.get(key) or runs.setdefault(key, _Run(*key))
+                if offset >= run.end:
+                    run.add(point, offset)
+                    continue
+            self._singles.append((point, codec, slice(offset, offset + 2 * point.config.size)))
+        return [_Unpacker(run) for run in runs.values()]

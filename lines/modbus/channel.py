@@ -1,0 +1,212 @@
+"""One request and its reply at a time, over an open port."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from kom.errors import LinkError
+from lines.modbus.alarm import Alarm
+from lines.modbus.framing import framing_for
+from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request
+from lines.modbus.ports import Port, close_port
+from lines.modbus.settings import Transport
+
+if TYPE_CHECKING:
+    from lines.modbus.line import ModbusLine
+
+ECHOES = "the adapter echoes each request: set  local_echo: true"
+_USB_LATENCY = 0.03
+"""The longest pause that an adapter puts into the middle of a frame."""
+
+
+class Channel:
+    """Used by one task: `await pause()` while not `is_clear`, then `exchange`."""
+
+    def __init__(self, line: "ModbusLine", port: Port, on_lost: Callable[[], None]) -> None:
+        config = self._config = line.config
+        self._line = line
+        self._port = port
+        self._descriptor = port.fileno()
+        self._on_lost = on_lost
+        self._loop = asyncio.get_running_loop()
+        self._framing = framing_for(config.kind)
+        self._numbered = config.has_transaction_ids
+        self._is_datagram = config.kind is Transport.UDP
+        self._is_serial = config.is_serial
+        self._gap = config.request_gap
+        self._alarm = Alarm(precise=self._gap > 0)
+        # The reply to a request of the last connection may still be on its way.
+        self._clear_at = self._loop.time() + (0 if self._numbered else config.quiet_period)
+        self._buffer = self._sent = self._echo = b""
+        self._transaction = self._unit = 0
+        self._reply: asyncio.Future[bytes] | None = None
+        self._deadline = self._timeout = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._lost: str | None = None
+        self.echoes = False
+        """An unexpected echo was seen, which would pass for the reply to a single write."""
+        self.heard_at = 0.0
+        self._loop.add_reader(self._descriptor, self._on_readable)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._descriptor)
+        if self._timer is not None:
+            self._timer.cancel()
+        self._alarm.close()
+        close_port(self._port)
+
+    def is_clear(self) -> bool:
+        """Whether a request may go now. Raises LinkError."""
+        if self._lost is not None:
+            raise LinkError(self._lost)
+        return self._loop.time() >= self._clear_at
+
+    async def pause(self) -> None:
+        """Wait for silence; on a bus that never falls silent, only for a while."""
+        limit = self._clear_at + self._config.timeout + self._config.wire_time(0, 253)
+        while not self.is_clear():
+            if self._clear_at > limit:
+                self._clear_at = 0.0
+                return
+            await self._alarm.sleep(self._clear_at - self._loop.time())
+
+    async def exchange(
+        self, unit: int, request: Request, timeout: float, quiet_period: float | None = None
+    ) -> bytes:
+        """Send at once, and return the reply's data. Raises a Failure or LinkError."""
+        reply = self._send(unit, request, timeout)
+        try:
+            pdu = await reply
+            if request.is_read and not self._numbered:
+                if pdu == request.pdu:
+                    raise BadFrame(ECHOES)
+                self.echoes = False
+            return request.data_of(pdu)
+        except Failure as failure:
+            if self._numbered or isinstance(failure, Refusal):
+                raise
+            quiet = self._config.quiet_period if quiet_period is None else quiet_period
+            self._clear_at = self._loop.time() + max(quiet, self._gap)
+            heard = self._buffer[: len(self._sent)]
+            if len(heard) >= 5 and self._sent.startswith(heard) and request.is_read:
+                self.echoes = not self._config.local_echo
+                if self.echoes:
+                    raise BadFrame(ECHOES) from None
+            raise
+        except asyncio.CancelledError:
+            if reply.done() and not reply.cancelled():
+                reply.exception()  # or asyncio would log it as forgotten
+            raise
+
+    def _send(self, unit: int, request: Request, timeout: float) -> "asyncio.Future[bytes]":
+        self._unit = unit
+        if self._numbered:
+            self._transaction = self._transaction % 0xFFFF + 1
+        else:
+            self._buffer = b""
+        frame = self._sent = self._framing.encode(request.pdu, unit, self._transaction)
+        if self._config.local_echo:
+            self._echo = frame
+        if self._line.tracer.enabled:
+            self._line.tracer(f"sent {frame.hex(' ')}")
+        try:
+            if os.write(self._descriptor, frame) != len(frame):
+                raise LinkError(f"{self._config.peer} takes no more data")
+        except OSError as error:
+            raise LinkError(f"cannot send to {self._config.peer}: {error.strerror}") from None
+        self._timeout = timeout
+        if self._is_serial:
+            timeout += self._config.wire_time(len(request.pdu), request.reply_size)
+        self._deadline = self._loop.time() + timeout
+        # One timer serves many requests: making and cancelling one for each is costly.
+        if self._timer is None or self._timer.when() > self._deadline:
+            self._arm()
+        self._reply = self._loop.create_future()
+        return self._reply
+
+    def _arm(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(self._deadline, self._on_timer, self._deadline)
+
+    def _on_timer(self, deadline: float) -> None:
+        self._timer = None
+        if self._reply is None or self._reply.done():
+            return
+        if deadline < self._deadline:
+            self._arm()
+        elif self._buffer and not self._numbered:
+            self._reply.set_exception(BadFrame(f"the reply ends after {len(self._buffer)} bytes"))
+        else:
+            self._reply.set_exception(NoReply(f"no answer within {self._timeout:g} s"))
+
+    def _on_readable(self) -> None:
+        try:
+            data = os.read(self._descriptor, 4096)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._lose(f"lost {self._config.peer}: {error.strerror}")
+            return
+        if not data:
+            if not self._is_datagram:
+                ending = "is gone" if self._is_serial else "closed the connection"
+                self._lose(f"{self._config.peer} {ending}")
+            return
+        if self._line.tracer.enabled:
+            self._line.tracer(f"received {data.hex(' ')}")
+        now = self.heard_at = self._loop.time()
+        reply = None if self._reply is None or self._reply.done() else self._reply
+        self._clear_at = max(self._clear_at, now + self._gap)
+        if self._numbered:
+            self._take_numbered(data, reply)
+        elif reply is None:
+            self._line.counters["stray_bytes"] += len(data)
+            self._clear_at = max(self._clear_at, now + _USB_LATENCY)
+        else:
+            try:
+                self._take_unnumbered(data, reply)
+            except Failure as failure:
+                reply.set_exception(failure)
+
+    def _take_numbered(self, data: bytes, reply: "asyncio.Future[bytes] | None") -> None:
+        data = self._buffer + data
+        try:
+            while data and (frame := self._framing.cut(data, self._unit)):
+                used, transaction, unit, pdu = frame
+                data = data[used:]
+                if reply is None or reply.done() or transaction != self._transaction:
+                    self._line.counters["late_replies"] += 1
+                elif unit != self._unit:
+                    reply.set_exception(BadFrame(f"the reply is from unit {unit}"))
+                else:
+                    reply.set_result(pdu)
+        except BadFrame as failure:
+            self._line.counters[failure.counter] += 1
+            if not self._is_datagram:  # nothing tells where the stream's next frame starts
+                self._lose(f"{self._config.peer}: {failure}; is the transport rtu-over-tcp?")
+        self._buffer = b"" if self._is_datagram else data
+
+    def _take_unnumbered(self, data: bytes, reply: "asyncio.Future[bytes]") -> None:
+        self._buffer += data
+        if self._echo:
+            if not self._echo.startswith(self._buffer[: len(self._echo)]):
+                raise BadFrame("the echo differs from the request: a collision, or no local_echo")
+            if len(self._buffer) < len(self._echo):
+                return
+            self._buffer, self._echo = self._buffer[len(self._echo) :], b""
+        while frame := self._framing.cut(self._buffer, self._unit):
+            used, _, unit, pdu = frame
+            if unit == self._unit:
+                reply.set_result(pdu)
+                return
+            self._line.counters["late_replies"] += 1
+            self._buffer = self._buffer[used:]
+
+    def _lose(self, reason: str) -> None:
+        self._lost = reason
+        self._loop.remove_reader(self._descriptor)
+        if self._reply is not None and not self._reply.done():
+            self._reply.set_exception(LinkError(reason))
+        self._on_lost()

@@ -1,0 +1,86 @@
+"""A station as the poller sees it: its reads, what it has refused, and whether it answers."""
+
+from collections import defaultdict
+
+from kom.backoff import Backoff
+from kom.stations import Station
+from lines.modbus.block import Block, ModbusPoint
+from lines.modbus.formats import Order
+from lines.modbus.pdu import Failure
+from lines.modbus.plan import Span, plan_reads, span_of
+from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
+
+ModbusStation = Station[ModbusStationConfig, ModbusPointConfig]
+
+
+class Device:
+    def __init__(self, station: ModbusStation, line: ModbusLineConfig, splits: set[Span]) -> None:
+        config = self._config = station.config
+        self.station = station
+        self.unit = config.address
+        self.timeout: float = config.inherited(line, "timeout")
+        self.retries: int = config.inherited(line, "retries")
+        self.order: Order = config.inherited(line, "order")
+        self.writes_multiple: bool = config.inherited(line, "force_multiple_write")
+        self.splits = splits
+        """The values at which the device has made us start a new read."""
+        self.backoff = Backoff(line.backoff, line.max_backoff)
+        self._line = line
+        self._planned = [(point, point.config) for point in station.points]
+        self._points: dict[Span, list[ModbusPoint]] = defaultdict(list)
+        period = config.inherited(line, "poll")
+        for point in station.points:
+            if not point.config.write_only:
+                self._points[span_of(point.config, period)].append(point)
+        self.blocks: list[Block] = []
+        self.plan()
+        self.reset()
+        for counter in ("requests", "replies", *(c.counter for c in Failure.__subclasses__())):
+            station.counters[counter] += 0
+
+    def reset(self) -> None:
+        """Give it a fresh chance, as on a new connection."""
+        self.failures = 0
+        self.is_resting = False
+        self.last_good: Block | None = None
+        self.witness: Block | None = None
+        """The read that decides whether the station is dead, or only one of its reads."""
+        self.backoff.reset()
+
+    def is_current(self, station: ModbusStation) -> bool:
+        return (
+            station is self.station
+            and station.config is self._config
+            and self._planned == [(point, point.config) for point in station.points]
+        )
+
+    def plan(self) -> None:
+        self.retire()
+        reads = plan_reads(self._points, self._config, self._line, self.splits)
+        self.blocks = [Block(values, self._points, self.order) for values in reads]
+
+    def retire(self) -> None:
+        for block in self.blocks:
+            block.is_retired = True
+        self.last_good = self.witness = None
+
+    def split(self, block: Block) -> list[Block]:
+        """Halve a read; at its widest gap if it has one, the likeliest place of a hole."""
+        values, middle = block.values, len(block.values) // 2
+        cut = max(
+            range(1, len(values)),
+            key=lambda at: (max(values[at].start - values[at - 1].end, 0), -abs(at - middle)),
+        )
+        self.splits.add(values[cut])
+        halves = [Block(half, self._points, self.order) for half in (values[:cut], values[cut:])]
+        block.is_retired = True
+        at = self.blocks.index(block)
+        self.blocks[at : at + 1] = halves
+        return halves
+
+    def after(self, block: Block) -> Block:
+        return self.blocks[(self.blocks.index(block) + 1) % len(self.blocks)]
+
+    def count(self, failure: Failure) -> None:
+        self.station.counters[failure.counter] += 1
+        self.station.line.counters[failure.counter] += 1

@@ -1,0 +1,100 @@
+"""`protocol: modbus`: a client that polls the stations on one bus or connection."""
+
+import asyncio
+from collections.abc import Iterable
+from importlib import import_module
+from typing import TYPE_CHECKING, NoReturn
+
+from kom.config.fields import Finding
+from kom.config.site import LineDefinition
+from kom.errors import LinkError
+from kom.line import Line, LineContext, Scan
+from kom.values import Value
+from kom.writes import Delivery
+from lines.modbus import load
+from lines.modbus.block import ModbusPoint
+from lines.modbus.device import Device
+from lines.modbus.plan import Span
+from lines.modbus.ports import open_port
+from lines.modbus.scan import scan
+from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
+
+if TYPE_CHECKING:
+    from lines.modbus.poller import Poller
+
+
+class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig]):
+    line_settings = ModbusLineConfig
+    station_settings = ModbusStationConfig
+    point_settings = ModbusPointConfig
+
+    def __init__(self, name: str, config: ModbusLineConfig, context: LineContext) -> None:
+        super().__init__(name, config, context)
+        self.devices: dict[str, Device] = {}
+        """The active stations."""
+        self._splits: dict[tuple[str, int], set[Span]] = {}
+        self._poller: Poller | None = None
+
+    @classmethod
+    def check(cls, definition: LineDefinition) -> Iterable[Finding]:
+        return load.check_stations(definition)
+
+    @classmethod
+    def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
+        return load.check_load(definition)
+
+    def explain(self) -> Iterable[str]:
+        return load.explain(self.devices.values(), self.config)
+
+    def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
+        return scan(self, first, last, timeout)
+
+    def compile(self) -> None:
+        """Stations that have not changed keep their rhythm and their backoff."""
+        before, self.devices = self.devices, {}
+        known_splits, self._splits = self._splits, {}
+        for name, station in self.stations.items():
+            key = name, station.config.address
+            splits = self._splits[key] = known_splits.get(key, set())
+            if not station.active:
+                continue
+            if name in before and before[name].is_current(station):
+                self.devices[name] = before.pop(name)
+                continue
+            self.devices[name] = Device(station, self.config, splits)
+            if self._poller is not None:
+                self._poller.start(self.devices[name])
+        for device in before.values():
+            device.retire()
+
+    async def run(self) -> NoReturn:
+        # Loading pymodbus takes a while on a small gateway, and `kom check` does without it.
+        await asyncio.to_thread(import_module, "lines.modbus.writing")
+        from lines.modbus.poller import Poller
+
+        poller = self._poller = Poller(self, await open_port(self.config))
+        reason = "the line was closed"
+        try:
+            self.link_up(self.config.peer)
+            for device in self.devices.values():
+                poller.start(device)
+            await poller.serve()
+        except LinkError as error:
+            reason = str(error)
+            raise
+        finally:
+            self._poller = None
+            poller.close(reason)
+
+    async def write(self, point: ModbusPoint, raw: Value) -> Delivery:
+        from lines.modbus.writing import Write
+
+        poller = self.poller()
+        write = Write(poller, self.devices[point.station.name], point, raw)
+        await poller.turn(write.send, is_write=True)
+        return Delivery.APPLIED
+
+    def poller(self) -> "Poller":
+        if self._poller is None:
+            raise LinkError(f"line {self.name} is down ({self.error or 'still connecting'})")
+        return self._poller

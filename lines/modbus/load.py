@@ -1,0 +1,82 @@
+"""What a plan asks of the bus, for `kom check`."""
+
+from collections.abc import Iterable, Iterator
+
+from kom.config.fields import Finding
+from kom.config.model import Mode
+from kom.config.site import LineDefinition
+from lines.modbus import pdu
+from lines.modbus.addresses import parse_address
+from lines.modbus.device import Device
+from lines.modbus.plan import Span, covering, plan_reads, span_of
+from lines.modbus.settings import ModbusLineConfig
+
+_CROWDED = 0.8
+
+
+def check_stations(definition: LineDefinition) -> Iterator[Finding]:
+    line = definition.config
+    for name, station in definition.stations.items():
+        if station.config.address == 0 and not line.has_transaction_ids:
+            yield Finding(
+                "unit 0 is the broadcast address of a serial bus: no device answers it,"
+                " and every device obeys its writes",
+                "address",
+                "give the device's own unit id, from 1 to 247",
+                name,
+            )
+        limit = station.config.inherited(line, "max_registers")
+        for point_name, point in station.points.items():
+            if point.size > limit and not parse_address(point.address)[0].holds_bits:
+                message = f"the value takes {point.size} registers, and max_registers is {limit}"
+                yield Finding(message, "format", station=name, point=point_name)
+
+
+def check_load(definition: LineDefinition) -> Iterator[Finding]:
+    line = definition.config
+    if not line.is_serial:
+        return
+    reads: list[Span] = []
+    for station in definition.stations.values():
+        if station.config.mode is Mode.ON:
+            period = station.config.inherited(line, "poll")
+            spans = (span_of(p, period) for p in station.points.values() if not p.write_only)
+            reads += map(covering, plan_reads(spans, station.config, line))
+    load = bus_load(reads, line)
+    if load > _CROWDED:
+        outcome = (
+            "cycles will be skipped" if load > 1 else "little is left for devices to answer in"
+        )
+        yield Finding(
+            f"the poll rates need {load:.0%} of the bus at {line.baudrate} bit/s, so {outcome}",
+            "baudrate",
+            "poll less often, raise the baudrate or max_gap; see  kom check --plan",
+            is_note=True,
+        )
+
+
+def bus_time(read: Span, line: ModbusLineConfig) -> float:
+    """With a device that answers as early as it may."""
+    request = pdu.read(read.table, read.start, read.size)
+    return line.wire_time(len(request.pdu), request.reply_size) + line.frame_gap + line.request_gap
+
+
+def bus_load(reads: Iterable[Span], line: ModbusLineConfig) -> float:
+    return sum(bus_time(read, line) / read.period for read in reads if read.period)
+
+
+def explain(devices: Iterable[Device], line: ModbusLineConfig) -> Iterator[str]:
+    reads = []
+    for device in devices:
+        yield f"{device.station.name} (unit {device.unit})"
+        for block in device.blocks:
+            read = block.span
+            reads.append(read)
+            rate = f"every {read.period:g} s" if read.period else "as fast as possible"
+            points = f"{len(block.points)} point{'s' * (len(block.points) != 1)}"
+            cost = f", {bus_time(read, line) * 1000:.1f} ms" if line.is_serial else ""
+            yield f"  function {read.table:d}  {read!s:<20} {points}, {rate}{cost}"
+    total = f"{sum(1 / read.period for read in reads if read.period):.4g} requests a second"
+    if line.is_serial:
+        total += f", bus load {bus_load(reads, line):.0%} plus the devices' time to answer"
+    yield total + ("" if all(read.period for read in reads) else "; poll: 0 takes all the rest")

@@ -1,0 +1,63 @@
+"""Merging a station's values into as few reads as its limits allow."""
+
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+from lines.modbus.addresses import Table, parse_address
+from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
+
+
+class Span(NamedTuple):
+    """The addresses of one value or of one read, and how often they are wanted."""
+
+    period: float
+    table: Table
+    start: int
+    size: int
+
+    @property
+    def end(self) -> int:
+        return self.start + self.size
+
+    def __str__(self) -> str:
+        return self.table.span(self.start, self.size)
+
+
+def span_of(point: ModbusPointConfig, default_period: float) -> Span:
+    period = default_period if point.poll is None else point.poll
+    return Span(period, *parse_address(point.address), point.size)
+
+
+def covering(spans: list[Span]) -> Span:
+    """The one read that holds these sorted spans."""
+    return spans[0]._replace(size=max(span.end for span in spans) - spans[0].start)
+
+
+def plan_reads(
+    spans: Iterable[Span],
+    station: ModbusStationConfig,
+    line: ModbusLineConfig,
+    splits: Container[Span] = (),
+) -> list[list[Span]]:
+    """The values of each read. One in `splits` starts a new read, and none is ever cut."""
+    max_gap, max_bits, max_registers = (
+        station.inherited(line, key) for key in ("max_gap", "max_bits", "max_registers")
+    )
+    reads: list[list[Span]] = []
+    end = 0
+    for span in sorted(set(spans)):
+        first = reads[-1][0] if reads else None
+        limit = max_bits if span.table.holds_bits else max_registers
+        if (
+            first is not None
+            and (first.period, first.table) == (span.period, span.table)
+            and span.start - end <= max_gap
+            and span.end - first.start <= limit
+            and span not in splits
+        ):
+            reads[-1].append(span)
+            end = max(end, span.end)
+        else:
+            reads.append([span])
+            end = span.end
+    return reads

@@ -1,0 +1,217 @@
+"""The settings of `protocol: modbus`."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Annotated, Any
+
+from kom.config.fields import (
+    Duration,
+    Finding,
+    Flag,
+    Integer,
+    Port,
+    PositiveDuration,
+    RelativePath,
+    Text,
+    checked_by,
+    one_of,
+    setting,
+    settings,
+    within,
+)
+from kom.config.model import LineConfig, PointConfig, StationConfig
+from kom.values import Kind
+from lines.modbus.addresses import TABLE_SIZE, Table, parse_address
+from lines.modbus.formats import BCDS, FLOATS, Format, Order
+from lines.modbus.pdu import MAX_BITS, MAX_REGISTERS, MAX_WRITTEN_REGISTERS
+
+
+class Transport(StrEnum):
+    TCP = "tcp"
+    UDP = "udp"
+    RTU = "rtu"
+    ASCII = "ascii"
+    RTU_OVER_TCP = "rtu-over-tcp"
+
+
+_PARITIES = ("none", "even", "odd", "mark", "space")
+Parity = Annotated[str, one_of(_PARITIES, {name[0]: name for name in _PARITIES})]
+OrderChoice = Annotated[Order, one_of(Order)]
+Gap = Annotated[Integer, within(0, MAX_BITS)]
+Registers = Annotated[Integer, within(1, MAX_REGISTERS)]
+Bits = Annotated[Integer, within(1, MAX_BITS)]
+Retries = Annotated[Integer, within(0, 10)]
+Delay = Annotated[Duration, within(0, 60)]
+_OVERRIDES = "Overrides the line's setting."
+
+
+@settings
+class ModbusLineConfig(LineConfig):
+    transport: Annotated[Transport, one_of(Transport)] | None = setting(
+        "Default: rtu with a device, else tcp.", default=None
+    )
+    host: Text | None = setting("The device or gateway on the network.", default=None)
+    port: Port = setting("Its port.", default=502)
+    connect_timeout: PositiveDuration = setting("The time allowed for connecting.", default=5.0)
+    device: RelativePath | None = setting("The serial port, such as /dev/ttyUSB0.", default=None)
+    baudrate: Annotated[Integer, within(50, 12_000_000)] = setting("In bit/s.", default=9600)
+    bytesize: Annotated[Integer, within(7, 8)] = setting("Data bits.", default=8)
+    parity: Parity = setting("The parity bit.", default="none")
+    stopbits: Annotated[Integer, within(1, 2)] = setting("Stop bits.", default=1)
+    rs485: Flag = setting("The kernel switches the transmitter by RTS.", default=False)
+    rs485_rts_on_send: Flag = setting("The level of RTS while sending.", default=True)
+    rs485_delay_before_send: Delay = setting("From RTS to the first bit.", default=0.0)
+    rs485_delay_after_send: Delay = setting("From the last bit to RTS.", default=0.0)
+    local_echo: Flag = setting("The adapter hands back what it sends.", default=False)
+    silence: Delay | None = setting(
+        "The pause before each request. Default: 3.5 characters for rtu, else none.", default=None
+    )
+    quiet_period: Delay = setting(
+        "The pause in which a late reply is drained, without transaction ids.", default=0.2
+    )
+    backoff: PositiveDuration = setting("A dead station's first rest.", default=1.0)
+    max_backoff: PositiveDuration = setting("Its rests double up to this.", default=30.0)
+    timeout: PositiveDuration = setting("The time that a device has to answer.", default=1.0)
+    retries: Retries = setting("Repeats of a failed read. Never of a write.", default=1)
+    poll: Duration = setting("The time between reads. 0: as fast as possible.", default=1.0)
+    order: OrderChoice = setting("The order of a value's bytes.", default=Order.ABCD)
+    max_gap: Gap = setting("Unused addresses that a read may span.", default=0)
+    max_registers: Registers = setting("Registers in one read.", default=MAX_REGISTERS)
+    max_bits: Bits = setting("Coils or discrete inputs in one read.", default=MAX_BITS)
+    force_multiple_write: Flag = setting("Use functions 15 and 16, never 5 and 6.", default=False)
+
+    @property
+    def kind(self) -> Transport:
+        return self.transport or (Transport.TCP if self.device is None else Transport.RTU)
+
+    @property
+    def is_serial(self) -> bool:
+        return self.kind in (Transport.RTU, Transport.ASCII)
+
+    @property
+    def has_transaction_ids(self) -> bool:
+        return self.kind in (Transport.TCP, Transport.UDP)
+
+    @property
+    def peer(self) -> str:
+        return str(self.device) if self.is_serial else f"{self.host}:{self.port}"
+
+    @property
+    def character_time(self) -> float:
+        bits = 1 + self.bytesize + (self.parity != "none") + self.stopbits
+        return bits / self.baudrate if self.is_serial else 0.0
+
+    @property
+    def frame_gap(self) -> float:
+        """The standard's silence between RTU frames, which is fixed above 19200 bit/s."""
+        return max(3.5 * self.character_time, 0.00175) if self.kind is Transport.RTU else 0.0
+
+    @property
+    def request_gap(self) -> float:
+        return self.frame_gap if self.silence is None else self.silence
+
+    def wire_time(self, request_size: int, reply_size: int) -> float:
+        """How long two PDUs take on a serial line, with their units and checksums."""
+        size = request_size + reply_size
+        return (2 * size + 14 if self.kind is Transport.ASCII else size + 6) * self.character_time
+
+    def findings(self) -> Iterable[Finding]:
+        if self.is_serial:
+            if self.device is None:
+                yield Finding(f"{self.kind} needs a device, such as /dev/ttyUSB0", "transport")
+            if self.host is not None:
+                hint = "for a serial converter on the network, use  transport: rtu-over-tcp"
+                yield Finding(f"{self.kind} uses a device, not a host", "host", hint)
+            if self.kind is Transport.RTU and self.bytesize != 8:
+                yield Finding("rtu needs 8 data bits", "bytesize")
+            return
+        if not self.host:
+            yield Finding(f"{self.kind} needs a host", "transport")
+        elif not self.host.isprintable() or self.host.count(":") == 1:
+            yield Finding("a host is a name or an IP address; the port goes in  port", "host")
+        if self.device is not None:
+            yield Finding(f"{self.kind} uses a host, not a device", "device")
+        if self.rs485:
+            yield Finding("rs485 is for serial ports", "rs485")
+        if self.local_echo and self.has_transaction_ids:
+            yield Finding(f"{self.kind} has no local echo", "local_echo")
+
+
+@settings
+class ModbusStationConfig(StationConfig):
+    address: Annotated[Integer, within(0, 255)] = setting("The unit id.")
+    timeout: PositiveDuration | None = setting(_OVERRIDES, default=None)
+    retries: Retries | None = setting(_OVERRIDES, default=None)
+    poll: Duration | None = setting(_OVERRIDES, default=None)
+    order: OrderChoice | None = setting(_OVERRIDES, default=None)
+    max_gap: Gap | None = setting(_OVERRIDES, default=None)
+    max_registers: Registers | None = setting(_OVERRIDES, default=None)
+    max_bits: Bits | None = setting(_OVERRIDES, default=None)
+    force_multiple_write: Flag | None = setting(_OVERRIDES, default=None)
+
+    def inherited(self, line: ModbusLineConfig, key: str) -> Any:
+        own = getattr(self, key)
+        return getattr(line, key) if own is None else own
+
+
+@settings
+class ModbusPointConfig(PointConfig):
+    address: Annotated[Text, checked_by(parse_address)] = setting(
+        "coil:N, discrete:N, holding:N or input:N from 0, or a Modicon number such as 40001."
+    )
+    format: Annotated[Format, one_of(Format)] = setting("How it is stored.", default=Format.U16)
+    order: OrderChoice | None = setting("Overrides the station's setting.", default=None)
+    length: Registers | None = setting("The registers that a string takes.", default=None)
+    bit: Annotated[Integer, within(0, 63)] | None = setting(
+        "One bit of the value; 0 is the least significant.", default=None
+    )
+    poll: Duration | None = setting("Overrides the station's setting.", default=None)
+    write_only: Flag = setting("An output that is never read.", default=False)
+
+    @property
+    def size(self) -> int:
+        """In registers; 1 for a coil or a discrete input."""
+        return self.format.registers or self.length or 1
+
+    def findings(self) -> Iterable[Finding]:
+        table, start = parse_address(self.address)
+        if self.type.is_output and not table.is_writable:
+            hint = "use an input type, or a coil or holding register"
+            yield Finding(
+                f"{self.type} is an output, and {self.address} is read-only", "type", hint
+            )
+        if self.write_only and (not self.type.is_output or self.bit is not None):
+            yield Finding("write_only is for outputs without a bit", "write_only")
+        if table.holds_bits:
+            yield from self._bit_table_findings(table)
+            return
+        yield from self._format_findings()
+        if start + self.size > TABLE_SIZE:
+            yield Finding(f"the value reaches past the last address, {TABLE_SIZE - 1}", "address")
+
+    def _bit_table_findings(self, table: Table) -> Iterable[Finding]:
+        name = table.name.lower()
+        if self.format is not Format.U16:
+            yield Finding(f"format is for registers, and a {name} is one bit", "format")
+        for key in ("order", "length", "bit"):
+            if getattr(self, key) is not None:
+                yield Finding(f"{key} is for registers, and a {name} is one bit", key)
+        if self.type.kind in (Kind.TEXT, Kind.TIME):
+            yield Finding(f"a {name} is one bit, which makes no {self.type}", "type")
+
+    def _format_findings(self) -> Iterable[Finding]:
+        if self.format is not Format.STRING:
+            if self.length is not None:
+                yield Finding("length is for  format: string", "length")
+        elif self.length is None:
+            yield Finding("a string needs a length, in registers", "format")
+        elif self.type.is_output and self.type.kind is not Kind.TEXT:
+            yield Finding("a string is written through a TxtO", "type")
+        elif self.type.is_output and self.length > MAX_WRITTEN_REGISTERS:
+            yield Finding(f"one write holds {MAX_WRITTEN_REGISTERS} registers at most", "length")
+        if self.bit is None:
+            return
+        if self.format in (*FLOATS, *BCDS, Format.STRING):
+            yield Finding(f"bit needs a binary integer format, not {self.format}", "bit")
+        elif self.bit >= 16 * self.size:
+            yield Finding(f"{self.format} has the bits 0 to {16 * self.size - 1}", "bit")

@@ -3,6 +3,8 @@
 
 api:
   listen: "127.0.0.1:${KOM_API_PORT:-8021}"   # ${NAME:-default} reads the environment
+sedona:                                       # try: curl '127.0.0.1:8022/sedona/request/query?full'
+  listen: "127.0.0.1:${KOM_SEDONA_PORT:-8022}"
 
 templates:
   boiler:                                     # what all the boilers have in common
@@ -46,3 +48,46 @@ lines:
         points:
           sensor:      {type: TxtI, address: IN_TOPIC}
           temperature: {type: Ai, address: IN_DATA, unit: °C, invalid_values: [-127], stale_after: 30s}
+
+  bus:
+    protocol: modbus
+    transport: tcp                            # on a gateway: rtu, with device and baudrate
+    host: 127.0.0.1
+    port: ${KOM_MODBUS_PORT:-5020}
+    stations:
+      meter1:
+        address: 1                            # the unit id
+        poll: 1s
+        order: CDAB
+        points:
+          voltage:   {type: Ai, address: "input:0", format: f32, unit: V, alias: voltage}
+          current:   {type: Ai, address: "input:2", format: f32, unit: A}
+          energy:    {type: Ai, address: "input:4", format: u32, scale: 0.001, unit: kWh}
+          frequency: {type: Ai, address: "input:6", scale: 0.01, unit: Hz}
+      relays:
+        address: 3
+        points:
+          pump: {type: Do, address: "coil:0", alias: pump}   # the meter sees it start
+
+  engine:
+    protocol: can
+    interface: virtual                        # on a gateway: socketcan, with channel can0
+    channel: demo
+    stations:
+      ecu:
+        address: 0x100                        # a frame id
+        timeout: 5s
+        points:                               # start bit|length@byte order and sign, as in a DBC file
+          rpm:     {type: Ai, address: "0|16@1+", scale: 0.125, unit: rpm}
+          oil:     {type: Ai, address: "16|16@1+", scale: 0.01, unit: bar}
+          running: {type: Di, address: "32|1@1+"}
+      governor:                               # a frame that KOM sends
+        address: 0x200
+        points:
+          setpoint: {type: Ao, address: "0|16@1+", scale: 0.125, unit: rpm, max: 3000, start_value: 1500}
+      temperatures:
+        address: pgn:65262                    # J1939
+        source: 0
+        timeout: 5s
+        points:
+          coolant: {type: Ai, address: "0|8@1+", offset: -40, unit: °C}

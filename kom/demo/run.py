@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kom.cli.output import change_row
 from kom.config.loader import load_site
-from kom.config.model import ApiConfig
+from kom.config.model import ApiConfig, SedonaConfig
 from kom.demo.stage import Stage
 from kom.log import logging_to
 from kom.points import Point
@@ -32,12 +32,14 @@ async def _demo(seconds: float | None) -> None:
     async with Stage() as stage:
         await stage.start_simulators()
         port = stage.claim_port("KOM_API_PORT", usual.port)
+        stage.claim_port("KOM_SEDONA_PORT", SedonaConfig().listen.port)
         async with running(load_site(SITE, stage.variables)) as service:
             command = Path(sys.executable).with_name("kom")
             url = "" if port == usual.port else f" --url {service.url}"
             print(
                 f"The demo runs {SITE.resolve()} with its API on {service.url}. Ctrl-C ends it.\n"
-                f"In another terminal, try: {command} set plant.boiler1.setpoint 75{url}\n",
+                f"In another terminal, try: {command} set plant.boiler1.setpoint 75{url}\n"
+                f"or: curl '{service.sedona_url}/sedona/request/set?pump&1&8'\n",
                 file=sys.stderr,
             )
             with suppress(TimeoutError):

@@ -3,6 +3,7 @@
 import math
 from fractions import Fraction
 from functools import lru_cache
+from typing import Any
 
 from kom.errors import BadValue
 from kom.values import (
@@ -79,11 +80,28 @@ class Conversion:
         return isinstance(raw, int | float) and raw in self.markers
 
 
+class ArrayConversion(Conversion):
+    __slots__ = ()
+
+    def __init__(self, kind: Kind, scale: float, offset: float, markers: tuple[str, ...]) -> None:
+        super().__init__(kind, scale, offset, markers)
+        self.native = None
+
+    def from_raw(self, raw: object) -> Any:
+        if not isinstance(raw, list):
+            raise BadValue("the value is null" if raw is None else f"{quoted(raw)} is not an array")
+        return list(map(super().from_raw, raw))
+
+
 @lru_cache(maxsize=1024)
 def conversion_for(
-    point_type: PointType, scale: float, offset: float, markers: tuple[str, ...]
+    point_type: PointType,
+    scale: float,
+    offset: float,
+    markers: tuple[str, ...],
+    is_array: bool = False,
 ) -> Conversion:
-    return Conversion(point_type.kind, scale, offset, markers)
+    return (ArrayConversion if is_array else Conversion)(point_type.kind, scale, offset, markers)
 
 
 def round_half_up(number: float | Fraction) -> int:

@@ -68,6 +68,8 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         self.context = context
         self.table = context.table
         self.stations: dict[str, Station[StationConfigT, PointConfigT]] = {}
+        self.discovered: set[Station | Point] = set()
+        """What the line has made from its traffic, and the configuration does not hold."""
         self.log = logging.getLogger(f"line.{name}")
         self.tracer = Tracer(name, to_log=config.full_debug)
         self.counters: Counter[str] = Counter(received=0)

@@ -1,7 +1,7 @@
 """A point: one value with its time and validity."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Generic
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from typing_extensions import TypeVar
 
@@ -21,6 +21,13 @@ Tap = Callable[["Point"], object]
 """Called inside the line's hot path after each change: it must be quick and must not raise."""
 
 NO_VALUE_YET = "no value received yet"
+
+
+class PastSample(NamedTuple):
+    point: "Point"
+    value: Any
+    reason: str | None
+    time: int
 
 
 class Point(Generic[PointConfigT]):
@@ -45,7 +52,7 @@ class Point(Generic[PointConfigT]):
         self.config = config
         self.station = station
         self.conversion = conversion_for(
-            config.type, config.scale, config.offset, config.invalid_values
+            config.type, config.scale, config.offset, config.invalid_values, config.is_array
         )
         self.value: Any = None
         self.time = time
@@ -69,6 +76,13 @@ class Point(Generic[PointConfigT]):
 
     def update(self, raw: object, time: int, *, always_report: bool = False) -> None:
         """Take a reading from the device. One that makes no sense invalidates the point."""
+        if type(raw) is self.shortcut and (type(raw) is not float or raw - raw == 0):
+            self.time = time
+            if raw != self.value or always_report:
+                self.value = raw
+                for tap in self.taps:
+                    tap(self)
+            return
         if not self.station.active:
             return
         try:
@@ -80,6 +94,17 @@ class Point(Generic[PointConfigT]):
         if deadband and self.reason is None and abs(value - self.value) < deadband:
             value = self.value
         self.set(value, time, always_report=always_report)
+
+    def update_past(self, raw: object, time: int, reason: str | None = None) -> None:
+        """Pass on a sample from the device's own history. The live value stays as it is."""
+        if not self.station.active or not self.taps:
+            return
+        value = None
+        try:
+            value = self.conversion.from_raw(raw) if reason is None else None
+        except BadValue as error:
+            reason = str(error)
+        self.station.line.table.report_past(PastSample(self, value, reason, time))
 
     def set(self, value: Value, time: int, *, always_report: bool = False) -> None:
         """Store a value that is already of the point's type and scale."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from kom import times
-from kom.points import Point, Tap
+from kom.points import PastSample, Point, Tap
 
 Selector = Callable[[Point], object]
 
@@ -22,6 +22,7 @@ def glob_selector(*globs: str) -> Selector:
 class Watch:
     selector: Selector
     tap: Tap
+    on_past: Callable[[PastSample], object] | None = None
 
 
 class PointTable:
@@ -30,6 +31,8 @@ class PointTable:
     def __init__(self) -> None:
         self._points: dict[str, Point] = {}
         self._watches: list[Watch] = []
+        self.is_transient = False
+        """Set while a line reports a value that its device says is not worth keeping."""
         self.revision = 0
         """Rises whenever a point comes or goes, for those who keep an index of their own."""
 
@@ -60,9 +63,16 @@ class PointTable:
         point.invalidate("removed from the configuration", times.now())
         point.taps = ()
 
-    def watch(self, selector: Selector, tap: Tap) -> Watch:
+    def report_past(self, sample: PastSample) -> None:
+        for watch in self._watches:
+            if watch.on_past is not None and watch.tap in sample.point.taps:
+                watch.on_past(sample)
+
+    def watch(
+        self, selector: Selector, tap: Tap, on_past: Callable[[PastSample], object] | None = None
+    ) -> Watch:
         """Call `tap` after each change of the selected points, present and future."""
-        watch = Watch(selector, tap)
+        watch = Watch(selector, tap, on_past)
         self._watches.append(watch)
         self._retap(watch, lambda taps: (*taps, tap))
         return watch

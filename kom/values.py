@@ -208,4 +208,6 @@ CONVERTERS: dict[Kind, Callable[[object], Value]] = {
 
 def presented(kind: Kind, value: Any) -> Any:
     """A value as the outside sees it: the same, but for times, which become ISO 8601."""
-    return times.to_iso(value) if kind is Kind.TIME and isinstance(value, int) else value
+    if kind is not Kind.TIME or value is None:
+        return value
+    return list(map(times.to_iso, value)) if isinstance(value, list) else times.to_iso(value)

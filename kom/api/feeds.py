@@ -11,7 +11,7 @@ from kom.points import Point
 from kom.values import presented
 
 MOST_TEXT = 32 * 1024 * 1024
-"""Characters of text values that may wait for one reader."""
+"""Characters of text, and elements of arrays, that may wait for one reader."""
 
 
 class Feed(ABC):
@@ -71,7 +71,7 @@ class EveryChange(Feed):
         if not backlog:
             self.ready.set()
         backlog.append((point, value, point.reason, point.time, point.priority))
-        if type(value) is str:
+        if type(value) in (str, list):
             self._text += len(value)
         if len(backlog) > self._most_changes or self._text > MOST_TEXT:
             self._counters["resyncs"] += 1
@@ -99,7 +99,7 @@ class EveryChange(Feed):
     def take(self) -> Iterator[dict[str, Any]]:
         while self._backlog:
             point, value, reason, time, priority = self._backlog.popleft()
-            if type(value) is str:
+            if type(value) in (str, list):
                 self._text -= len(value)
             config = point.config
             yield {

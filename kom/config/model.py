@@ -62,6 +62,11 @@ class PointConfig(Settings):
         """Whether the value lives in KOM alone, so that no link can make it stale."""
         return False
 
+    @property
+    def is_array(self) -> bool:
+        """Whether the value is a list of the point's type."""
+        return False
+
     def accept(self, written: object) -> Value:
         """A written value as the point would hold it. Raises BadValue."""
         if written is None or isinstance(written, bytes):

@@ -34,15 +34,13 @@ class Catalogue:
         if self._revision != self._table.revision:
             self._revision = self._table.revision
             self._by_name = {
-                point.config.alias or point.name: point
-                for point in self._table
-                if point.config.type in TYPE_CODES
+                point.config.alias or point.name: point for point in self._table if _is_shown(point)
             }
         return self._by_name
 
     def find(self, name: str) -> Point | None:
         point = self.by_name.get(name) or self._table.get(name)
-        return point if point is not None and point.config.type in TYPE_CODES else None
+        return point if point is not None and _is_shown(point) else None
 
     def listing(self, *, full: bool) -> list[Entry]:
         entries = []
@@ -57,6 +55,10 @@ class Catalogue:
                 entry["priority"] = point.priority or 0
             entries.append(entry)
         return entries
+
+
+def _is_shown(point: Point) -> bool:
+    return point.config.type in TYPE_CODES and not point.config.is_array
 
 
 def single(name: str, point: Point, value: Any, hold: int | None) -> Entry:

@@ -7,9 +7,9 @@ from typing import Any
 
 from kom import times
 from kom.errors import BadValue
+from kom.floats import shortest
 from kom.points import Point, update_points
 from lines.modbus import pdu
-from lines.modbus.floats import shortest
 from lines.modbus.formats import (
     FLOATS,
     LOW_WORD_FIRST,

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 from kom.conversion import round_half_up
 from kom.errors import BadValue
+from kom.floats import shortest
 from kom.values import Value, parse_number, quoted, to_number
-from lines.modbus.floats import shortest
 
 
 class Format(StrEnum):

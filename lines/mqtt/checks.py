@@ -11,6 +11,7 @@ from lines.mqtt.client import filter_matches
 from lines.mqtt.expressions import compile_expression, is_literal
 from lines.mqtt.routing import EVERY_TOPIC
 from lines.mqtt.settings import MqttLineConfig, PayloadType, Role, inherited
+from lines.sparkplug.host.checks import check_station
 
 _RECEIVING = {Role.IN_TOPIC, Role.IN_DATA, Role.IN_ID, Role.ACK_ID, Role.JSON_FIELD}
 _MQTT_WILDCARD = re.compile(r"(^|/)\+(/|$)|/#$")
@@ -20,12 +21,20 @@ def check_line(line: LineDefinition) -> Iterator[Finding]:
     owners: dict[str, str] = {}
     for name, station in line.stations.items():
         findings = list(_check_points(line.config, station))
+        payload_type = inherited(station.config, line.config, "payload_type")
+        if payload_type is PayloadType.SPARKPLUG:
+            findings += check_station(line.config, station)
+        elif station.config.discover and payload_type is PayloadType.TEXT:
+            findings.append(Finding("discover needs JSON or Sparkplug payloads", "discover"))
         if (address := station.config.address) is not None:
-            findings += _check_address(line.config, address)
+            if payload_type is not PayloadType.SPARKPLUG or _MQTT_WILDCARD.search(address):
+                findings += _check_address(line.config, address)
             if owners.setdefault(address, name) != name:
                 message = f"station {owners[address]} has the same address and gets every message"
                 findings.append(Finding(message, "address"))
         yield from (replace(finding, station=name) for finding in findings)
+    if line.config.discover and line.config.payload_type is PayloadType.TEXT:
+        yield Finding("discover needs  payload_type: json  or  sparkplug", "discover")
     if EVERY_TOPIC in owners and len(owners) > 1:
         yield Finding(
             "the address # takes every message, so the other stations get none",
@@ -58,12 +67,15 @@ def _check_address(line: MqttLineConfig, address: str) -> Iterator[Finding]:
 def _check_points(line: MqttLineConfig, station: StationDefinition) -> Iterator[Finding]:
     roles = {name: point.role for name, point in station.points.items()}
     counts = Counter(roles.values())
-    is_json = inherited(station.config, line, "payload_type") is PayloadType.JSON
+    payload_type = inherited(station.config, line, "payload_type")
     if station.config.address is None and not _RECEIVING.isdisjoint(counts):
         yield Finding("the station needs an address: the topic that its points are read from")
     for name, point in station.points.items():
         role = roles[name]
-        if role is Role.JSON_FIELD and not is_json:
+        if role is Role.METRIC and payload_type is not PayloadType.SPARKPLUG:
+            hint = "add  payload_type: sparkplug  to the line or the station"
+            yield Finding("an SA= address needs Sparkplug payloads", "address", hint, point=name)
+        if role is Role.JSON_FIELD and payload_type is PayloadType.TEXT:
             hint = "add  payload_type: json  to the line or the station"
             yield Finding("a JA= address needs JSON payloads", "address", hint, point=name)
         if role in (Role.ACK_ID, Role.OUT_TOPIC) and counts[role] > 1:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from kom import times
 from kom.config.fields import Finding
 from kom.config.site import LineDefinition
-from kom.errors import WriteFailed
+from kom.discovery import Discoverer
+from kom.errors import BadValue, WriteFailed
 from kom.line import LineContext
 from kom.values import Value
 from kom.writes import Delivery
@@ -15,11 +17,22 @@ from lines.mqtt.broker_line import BrokerLine
 from lines.mqtt.checks import check_line
 from lines.mqtt.client import RETAIN, Endpoint, Message, Will, filter_matches
 from lines.mqtt.gate import Gate, HoldingRoom, Receive
-from lines.mqtt.payloads import encode_text
+from lines.mqtt.json_discovery import fields_of
+from lines.mqtt.payloads import encode_text, parse_json
 from lines.mqtt.receiver import MqttPoint, MqttStation, Receiver
-from lines.mqtt.routing import Router
-from lines.mqtt.settings import MqttLineConfig, MqttPointConfig, MqttStationConfig, Role, inherited
+from lines.mqtt.routing import OTHER_TOPICS, Router
+from lines.mqtt.settings import (
+    MqttLineConfig,
+    MqttPointConfig,
+    MqttStationConfig,
+    PayloadType,
+    Role,
+    inherited,
+)
 from lines.mqtt.wills import WILL_RECEIVED, Wills
+
+if TYPE_CHECKING:
+    from lines.sparkplug.host.host import Host
 
 _LONGEST_CACHED_TOPIC = 512
 
@@ -34,6 +47,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         self._room = HoldingRoom(self, self.client)
         self._gates: dict[MqttStation, Gate] = {}
         self._wills = Wills()
+        self._host: Host | None = None
+        self.discoverer = Discoverer(self, lambda: self.config.max_discovered)
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -41,7 +56,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     @property
     def clean_session(self) -> bool:
-        return self.config.clean_session_flag
+        return self.config.clean_session_flag or self.config.sparkplug_host_id is not None
 
     def compile(self) -> None:
         stations = self.stations.values()
@@ -50,16 +65,33 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         for station in stations:
             station.expect_data_within(station.config.timeout)
         self._wills.compile(stations)
-        self._receivers = {each: self._receiver_for(each) for each in stations if each.active}
-        addressed = {each.config.address: each for each in stations if each.config.address}
-        self._router = Router(addressed, self._on_slow_expression)
+        plain = [each for each in stations if self._payload_type(each) is not PayloadType.SPARKPLUG]
+        self._receivers = {each: self._receiver_for(each) for each in plain if each.active}
+        self._addressed = {each.config.address: each for each in stations if each.config.address}
+        found = {each.config.address for each in stations if each in self.discovered}
+        self._router = Router(self._addressed, self._on_slow_expression, found)
         self._routes: dict[str, Receive] = {}
+        is_host = self.config.payload_type is PayloadType.SPARKPLUG or self.config.sparkplug_host_id
+        if self._host is not None:
+            self._host.compile()
+        elif is_host or len(plain) < len(stations):
+            from lines.sparkplug.host.host import Host  # protobuf costs time and memory
+
+            self._host = Host(self)
         self.client.set_subscriptions(self._subscriptions())
 
     def on_mode_changed(self, station: MqttStation) -> None:
         self.compile()
         if self.connected:
-            station.mark_up()
+            self._presume_up(station)
+
+    def link_down(self, reason: str) -> None:
+        super().link_down(reason)
+        if self._host is not None:
+            self._host.on_link_down(f"link down: {reason}")
+
+    def station_for(self, topic: str) -> MqttStation | None:
+        return self._router.route(topic)[0]
 
     async def write(self, point: MqttPoint, raw: Value) -> Delivery:
         station, role = point.station, point.config.role
@@ -67,6 +99,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             outputs.check_written_topic(raw)
         elif role is Role.ACK_ID:
             self._gates[station].acknowledge(raw)
+        elif role is Role.METRIC and self._host is not None:
+            await self._host.write(point, raw)
         else:
             setting = partial(inherited, station.config, self.config)
             topic = outputs.topic_for(point)
@@ -82,19 +116,28 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def make_will(self, endpoint: Endpoint) -> Will | None:
         config = self.config
+        if self._host is not None and self._host.presence is not None:
+            return self._host.presence.make_will()
         if not config.will_flag or config.will_topic is None:
             return None
         payload = encode_text(config.will_message, config.payload_encoding)
         return Will(config.will_topic, payload, config.will_qos, config.will_retain)
 
+    def on_connected(self, session_present: bool) -> None:
+        if self._host is not None:
+            self._host.on_connected()
+
     def on_link_up(self) -> None:
+        if self._host is not None:
+            self._host.on_link_up()
         for gate in self._gates.values():
             gate.show_first()  # the outage has invalidated it
         for station in self.stations.values():
-            if station in self._wills.dead:
-                self._wills.bury(station)
-            else:
-                station.mark_up()
+            self._presume_up(station)
+
+    def before_disconnect(self) -> None:
+        if self._host is not None and self._host.presence is not None:
+            self._host.presence.leave()
 
     def on_messages(self, messages: list[Message]) -> None:
         stamp = times.now()
@@ -107,23 +150,39 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         limit = self.config.max_packet_size
         self.last_error = f"skipped {size} bytes on {topic[:200]}: max_packet_size is {limit}"
         self.log.warning("a message is too large; %s", self.last_error)
-        station, _ = self._router.route(topic)
-        if station is not None and station.active:
+        if self._host is not None:
+            self._host.on_oversized(topic)
+        station = self.station_for(topic)
+        if station is not None and station in self._receivers:
             station.invalidate_points("the last message was past max_packet_size", times.now())
+
+    def _presume_up(self, station: MqttStation) -> None:
+        """Behind a broker, a device counts as there unless something says that it is not."""
+        if station in self._wills.dead:
+            self._wills.bury(station)
+        elif self._host is None or not self._host.is_waiting_for_a_birth(station):
+            station.mark_up()
+
+    def _payload_type(self, station: MqttStation) -> PayloadType:
+        return station.config.payload_type or self.config.payload_type
 
     # Routes.
 
     def _subscriptions(self) -> dict[str, int]:
         filters = self.config.topic_filter
-        uncovered_wills = [
+        presence = self._host and self._host.presence
+        uncovered = [
             topic
-            for topic in self._wills.by_topic
+            for topic in (*self._wills.by_topic, *([presence.topic] if presence else []))
             if not any(filter_matches(topic_filter, topic) for topic_filter in filters)
         ]
-        return dict.fromkeys((*filters, *uncovered_wills), self.config.subscribe_qos)
+        return dict.fromkeys((*filters, *uncovered), self.config.subscribe_qos)
 
     def _receiver_for(self, station: MqttStation) -> Receive:
-        receive: Receive = Receiver(station).receive
+        is_json = self._payload_type(station) is PayloadType.JSON
+        discovers = is_json and inherited(station.config, self.config, "discover")
+        discoverer = self.discoverer if discovers else None
+        receive: Receive = Receiver(station, is_json=is_json, discoverer=discoverer).receive
         if _is_gated(station):
             gate = self._gates.setdefault(station, Gate(self._room, receive))
             gate.show, receive = receive, gate.offer
@@ -134,8 +193,13 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
     def _find_route(self, topic: str) -> Receive:
         station, is_final = self._router.route(topic)
         receive = self._receivers.get(station) if station is not None else None
-        if topic in self._wills.by_topic:
+        if self._host is not None and (for_host := self._host.route(topic)):
+            is_also_plain = receive and station and station.config.address != OTHER_TOPICS
+            receive = partial(_receive_twice, for_host, receive) if is_also_plain else for_host
+        elif topic in self._wills.by_topic:
             receive = partial(self._receive_on_will_topic, station, receive)
+        elif station is None and self.config.discover and self.config.payload_type == "json":
+            receive = self._discover_station
         receive = receive or self._count_unrouted
         if is_final and len(topic) <= _LONGEST_CACHED_TOPIC:
             if len(self._routes) >= self.config.max_cached_topics:
@@ -143,6 +207,22 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
                 self._routes.clear()
             self._routes[topic] = receive
         return receive
+
+    def _discover_station(self, message: Message, stamp: int) -> None:
+        topic = message[0]
+        try:
+            has_fields = any(fields_of(parse_json(message[1], self.config.payload_encoding)))
+        except BadValue:
+            has_fields = False
+        config = MqttStationConfig(address=topic)
+        is_usable = has_fields and topic != OTHER_TOPICS and len(topic) <= _LONGEST_CACHED_TOPIC
+        station = self.discoverer.station(topic, config) if is_usable else None
+        if station is None:
+            self._count_unrouted(message, stamp)
+            return
+        self._addressed[topic] = station
+        self._routes[topic] = self._receivers[station] = self._receiver_for(station)
+        self._routes[topic](message, stamp)
 
     def _count_unrouted(self, message: Message, stamp: int) -> None:
         self.counters["unrouted"] += 1
@@ -172,6 +252,11 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             "the address %s took too long on a topic and was taken as not matching; simplify it",
             address,
         )
+
+
+def _receive_twice(first: Receive, second: Any, message: Message, stamp: int) -> None:
+    first(message, stamp)
+    second(message, stamp)
 
 
 def _is_gated(station: MqttStation) -> bool:

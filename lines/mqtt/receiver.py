@@ -6,18 +6,19 @@ from typing import Any
 
 from orjson import JSONDecodeError, loads
 
+from kom.discovery import Discoverer
 from kom.errors import BadValue
 from kom.points import Point
 from kom.stations import Station
 from kom.values import Kind
 from lines.mqtt.client import Message
 from lines.mqtt.json_address import MISSING, lookup
+from lines.mqtt.json_discovery import FieldDiscovery
 from lines.mqtt.json_fields import JsonFields
 from lines.mqtt.payloads import Encoding, decode_text, parse_json, without_padding
 from lines.mqtt.settings import (
     MqttPointConfig,
     MqttStationConfig,
-    PayloadType,
     Role,
     field_path,
     inherited,
@@ -32,11 +33,13 @@ class Receiver:
     """Sets IN_TOPIC, IN_DATA, the JSON fields and IN_ID, in that order."""
 
     __slots__ = (
+        "_discovery",
         "_encoding",
         "_fields",
         "_in_data",
         "_in_id",
         "_in_topic",
+        "_marks_up",
         "_mask",
         "_maybe_utf8",
         "_station",
@@ -44,8 +47,16 @@ class Receiver:
         "_zone",
     )
 
-    def __init__(self, station: MqttStation) -> None:
+    def __init__(
+        self,
+        station: MqttStation,
+        *,
+        is_json: bool,
+        marks_up: bool = True,
+        discoverer: Discoverer | None = None,
+    ) -> None:
         self._station = station
+        self._marks_up = marks_up
         self._encoding: Encoding = self._setting("payload_encoding")
         self._maybe_utf8 = self._encoding in (Encoding.AUTO, Encoding.UTF_8)
         self._zone: tzinfo = self._setting("time_zone")
@@ -58,25 +69,32 @@ class Receiver:
         self._in_topic = tuple(by_role[Role.IN_TOPIC])
         self._in_data = tuple(by_role[Role.IN_DATA])
         self._in_id = tuple(by_role[Role.IN_ID])
-        self._fields: JsonFields | None = None
-        if self._setting("payload_type") is PayloadType.JSON:
-            fields = by_role[Role.JSON_FIELD]
-            self._fields = JsonFields(
-                (point for point in fields if not _needs_translation(point)),
-                ((point, self._translate) for point in fields if _needs_translation(point)),
-                keep_missing=self._setting("missing") == "keep",
-            )
+        self._fields = self._compile_fields() if is_json else None
+        self._discovery = (
+            FieldDiscovery(station, discoverer, self._time_path) if discoverer else None
+        )
+
+    def _compile_fields(self) -> JsonFields:
+        fields = [each for each in self._station.points if each.config.role is Role.JSON_FIELD]
+        return JsonFields(
+            (point for point in fields if not _needs_translation(point)),
+            ((point, self._translate) for point in fields if _needs_translation(point)),
+            keep_missing=self._setting("missing") == "keep",
+        )
 
     def receive(self, message: Message, stamp: int) -> None:
         station, fields = self._station, self._fields
-        station.counters["received"] += 1
-        station.mark_up()
+        if self._marks_up:
+            station.counters["received"] += 1
+            station.mark_up()
         document = MISSING
         if fields is not None:
             try:
                 document = loads(message[1]) if self._maybe_utf8 else self._parse(message, stamp)
             except JSONDecodeError:
                 document = self._parse(message, stamp)
+            if self._discovery is not None and self._discovery.add_points(document):
+                fields = self._fields = self._compile_fields()
             if self._time_path is not None and document is not MISSING:
                 stamp = self._source_time(lookup(document, self._time_path), stamp)
         for point in self._in_topic:
@@ -155,4 +173,5 @@ class Receiver:
 
 
 def _needs_translation(point: MqttPoint) -> bool:
-    return point.config.type.kind is Kind.TIME or point.config.payload_on is not None
+    config = point.config
+    return (config.type.kind is Kind.TIME and not config.array) or config.payload_on is not None

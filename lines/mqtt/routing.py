@@ -1,6 +1,6 @@
 """Which station a topic belongs to, in D2000's order."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Generic, TypeVar
 
 from lines.mqtt.expressions import ExpressionIndex, is_literal
@@ -14,10 +14,20 @@ OTHER_TOPICS = ".*"
 class Router(Generic[T]):
     """`#`; else the exact topic; else expressions in descending order of address; else `.*`."""
 
-    def __init__(self, targets: Mapping[str, T], on_overrun: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        targets: Mapping[str, T],
+        on_overrun: Callable[[str], None],
+        exact_only: Container[object] = (),
+    ) -> None:
+        """`exact_only` are addresses that devices chose, and so are never run as expressions."""
         self._targets = targets
         self._expressions = ExpressionIndex(
-            (address for address in targets if address != OTHER_TOPICS and not is_literal(address)),
+            (
+                each
+                for each in targets
+                if not (each == OTHER_TOPICS or each in exact_only or is_literal(each))
+            ),
             on_overrun,
         )
 

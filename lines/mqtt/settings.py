@@ -29,6 +29,8 @@ from lines.mqtt.json_address import parse_path
 from lines.mqtt.payloads import Encoding, encode_text
 from lines.mqtt.template import PLACEHOLDER, payload_template
 from lines.mqtt.time_mask import time_mask
+from lines.sparkplug.addresses import parse_metric_address
+from lines.sparkplug.topics import check_id
 
 JSON_PREFIX = "JA="
 
@@ -36,6 +38,7 @@ JSON_PREFIX = "JA="
 class PayloadType(StrEnum):
     TEXT = "text"
     JSON = "json"
+    SPARKPLUG = "sparkplug"
 
 
 class Role(StrEnum):
@@ -48,9 +51,10 @@ class Role(StrEnum):
     OUT_TOPIC = "OUT_TOPIC"
     OUT_VALUE = "OUT_VALUE"
     JSON_FIELD = JSON_PREFIX
+    METRIC = "SA="
 
 
-_ROLES = {str(role): role for role in Role}
+_ROLES = {str(role): role for role in Role} | {"ST=": Role.METRIC}
 _REQUIRED_TYPES = {
     Role.IN_TOPIC: PointType.TXTI,
     Role.IN_ID: PointType.CI,
@@ -66,13 +70,15 @@ def role_of(address: str) -> Role | None:
 def _check_address(address: str) -> None:
     role = role_of(address)
     if role is None:
-        fixed = ", ".join(role for role in Role if role is not Role.JSON_FIELD)
+        fixed = ", ".join(role for role in Role if not role.endswith("="))
         raise ValueError(
             f"{quoted(address)} is no MQTT address: write JA={address[:40]} for a JSON field,"
-            f" or one of {fixed}"
+            f" SA={address[:40]} for a Sparkplug metric, or one of {fixed}"
         )
     if role is Role.JSON_FIELD:
         parse_path(address[len(JSON_PREFIX) :])
+    elif role is Role.METRIC:
+        parse_metric_address(address)
 
 
 def field_path(name: str) -> tuple[str | int, ...]:
@@ -117,6 +123,24 @@ class MqttLineConfig(BrokerConfig):
     max_held_messages: Count = setting("Messages that may wait for ACK_ID.", default=10_000)
     max_held_size: Size = setting("Their size in all.", default=16 * 2**20)
     max_cached_topics: Count = setting("Topics whose station is remembered.", default=50_000)
+    discover: Flag = setting("Make stations and points from births and JSON.", default=False)
+    max_discovered: Count = setting("Stations and points that may be made so.", default=50_000)
+    sparkplug_host_id: Annotated[Text, checked_by(check_id)] | None = setting(
+        "Announce KOM as this Sparkplug host application.", default=None
+    )
+    sparkplug_state_form: Annotated[str, one_of(("3.0", "2.2"))] = setting(
+        "The form of our STATE message.", default="3.0"
+    )
+    send_node_control_rebirth: Flag = setting("Ask for births on connecting.", default=True)
+    rebirth_on_error: Flag = setting("Ask for a birth after a gap or the like.", default=True)
+    rebirth_cooldown: PositiveDuration = setting("Between requests to a node.", default=5.0)
+    reorder_timeout: Duration = setting("How long a gap in seq may stay open.", default=2.0)
+    report_unknown_metrics: Flag = setting("Log metrics that have no point.", default=False)
+    nonstandard_topic: Flag = setting("A Sparkplug group may have several levels.", default=False)
+    item_separator: Text = setting("Between the levels of a template.", default="->")
+    commands_by_name: Flag = setting("Name a metric even if it has an alias.", default=False)
+    max_sources: Count = setting("Sparkplug nodes and devices that are tracked.", default=20_000)
+    max_metrics: Count = setting("Metrics in all their births.", default=200_000)
     wait_timeout: Duration | None = setting("Accepted from D2000; no effect.", default=None)
     max_wait_retry: Integer | None = setting("Accepted from D2000; no effect.", default=None)
 
@@ -132,6 +156,12 @@ class MqttLineConfig(BrokerConfig):
             yield Finding("no will is left without  will_flag: true", "will_topic", is_note=True)
         if self.client_id == "" and not self.clean_session_flag:
             yield Finding("an empty client_id makes every session clean", "client_id", is_note=True)
+        if not self.item_separator:
+            yield Finding("the item_separator is empty", "item_separator")
+        if self.sparkplug_host_id and self.will_flag:
+            yield Finding(
+                "the will is the host's STATE, so this is ignored", "will_flag", is_note=True
+            )
         for key in ("wait_timeout", "max_wait_retry"):
             if getattr(self, key) is not None:
                 yield Finding(f"{key} has no effect: KOM has no polling loop", key, is_note=True)
@@ -158,6 +188,8 @@ class MqttStationConfig(StationConfig):
     missing: Missing | None = setting(_OVERRIDES, default=None)
     publish_qos: Qos | None = setting(_OVERRIDES, default=None)
     publish_retain: Flag | None = setting(_OVERRIDES, default=None)
+    discover: Flag | None = setting(_OVERRIDES, default=None)
+    send_node_control_rebirth: Flag | None = setting(_OVERRIDES, default=None)
 
     def findings(self) -> Iterable[Finding]:
         if self.address == "":
@@ -175,7 +207,8 @@ class MqttStationConfig(StationConfig):
 @settings
 class MqttPointConfig(PointConfig):
     address: Annotated[Text, checked_by(_check_address)] = setting(
-        "JA=path, IN_TOPIC, IN_DATA, IN_ID, ACK_ID, OUT_TOPIC or OUT_VALUE.", default=Role.OUT_VALUE
+        "JA=path, SA=metric, IN_TOPIC, IN_DATA, IN_ID, ACK_ID, OUT_TOPIC or OUT_VALUE.",
+        default=Role.OUT_VALUE,
     )
     topic: Topic | None = setting("Where writes go, instead of OUT_TOPIC.", default=None)
     payload: Annotated[Text, checked_by(payload_template)] | None = setting(
@@ -184,6 +217,11 @@ class MqttPointConfig(PointConfig):
     payload_on: Text | None = setting("What a Do sends for on.", default=None)
     payload_off: Text | None = setting("What a Do sends for off.", default=None)
     time_mask: Mask | None = setting("How to read a TiA or ToA.", default=None)
+    array: Flag = setting("An input that holds a whole array.", default=False)
+
+    @property
+    def is_array(self) -> bool:
+        return self.array
 
     @property
     def role(self) -> Role:
@@ -214,6 +252,12 @@ class MqttPointConfig(PointConfig):
                 check_topic(self.start_value)
             except ValueError as error:
                 yield Finding(f"start_value: {error}", "start_value")
+        if self.array and (
+            self.type.is_output or self.deadband or role not in (Role.METRIC, Role.JSON_FIELD)
+        ):
+            yield Finding("array is for a JA= or SA= input without a deadband", "array")
+        if role is Role.METRIC and self.publishes:
+            yield Finding("a metric is written by a command, with no topic or payload", "address")
         if self.time_mask is not None and self.type.kind is not Kind.TIME:
             yield Finding("a point's time_mask is for TiA and ToA", "time_mask")
         switches = (self.payload_on, self.payload_off)

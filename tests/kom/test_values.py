@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from kom import times
 from kom.conversion import conversion_for, round_half_up
 from kom.errors import BadValue
-from kom.values import PointType, presented
+from kom.values import NUMERIC_KINDS, PointType, presented
 
 
 def read(point_type, raw, scale=1.0, offset=0.0, markers=()):
@@ -92,7 +92,7 @@ def test_what_is_no_such_value_is_refused_with_the_reason(point_type, raw, reaso
 )
 def test_any_raw_value_gives_a_value_or_a_reason(point_type, scale, raw):
     try:
-        value = read(point_type, raw, scale)
+        value = read(point_type, raw, scale if point_type.kind in NUMERIC_KINDS else 1.0)
     except BadValue as error:
         assert 0 < len(str(error)) < 600
     else:

@@ -5,7 +5,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kom.errors import BadValue
-from lines.modbus.floats import shortest
+from kom.floats import shortest
 from lines.modbus.formats import Codec, Format, Order
 from tests.lines.modbus.site import point
 

@@ -62,3 +62,4 @@ async def mqtt_line(body, tmp_path):
             rig = Rig(driver, broker)
             await rig.connect()
             yield rig
+            rig.peer.close()  # or the line would wait for the broker to hang up

@@ -20,6 +20,7 @@ def _rule(exponent: int) -> tuple[float, float, float, float]:
 
 
 _RULES = [_rule(exponent) for exponent in range(256)] * 2  # once for each sign
+_RULES_BY_ULP = {2.0 ** (exponent - 127 - 52): _RULES[exponent] for exponent in range(1, 255)}
 
 
 def shortest(numbers: Iterable[float], high_words: Iterable[int]) -> list[float]:
@@ -32,3 +33,12 @@ def shortest(numbers: Iterable[float], high_words: Iterable[int]) -> list[float]
             short = (number * fine + rounder - rounder) / fine
         result.append(short)
     return result
+
+
+def shortest_one(number: float) -> float:
+    """The same for one f32 whose bits are not at hand."""
+    coarse, fine, rounder, tolerance = _RULES_BY_ULP.get(math.ulp(number), _UNCHANGED)
+    short = (number * coarse + rounder - rounder) / coarse
+    if -tolerance < short - number < tolerance:
+        return short
+    return (number * fine + rounder - rounder) / fine

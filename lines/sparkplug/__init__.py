@@ -1,0 +1,1 @@
+"""Sparkplug B: the payload codec and the host application."""

@@ -1,0 +1,1 @@
+"""The Sparkplug host application, which an MQTT line runs for `payload_type: sparkplug`."""

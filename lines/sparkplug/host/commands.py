@@ -1,0 +1,93 @@
+"""Writing a metric: the NCMD or DCMD, and waiting for the device to show the result."""
+
+import asyncio
+from typing import Any
+
+from kom import times
+from kom.conversion import round_half_up
+from kom.errors import WriteRejected
+from kom.points import Point
+from kom.values import Kind, Value, presented
+from lines.sparkplug.addresses import parse_metric_address
+from lines.sparkplug.datatypes import INTEGERS, DataType, write_value
+from lines.sparkplug.host.bindings import bind
+from lines.sparkplug.host.births import Metric
+from lines.sparkplug.schema import Payload
+
+_TEXTS = {DataType.STRING, DataType.TEXT}
+
+
+def command_payload(point: Point, raw: Value, metric: Metric | None) -> bytes:
+    """`metric` is what the birth declared, if there was one. Raises BadValue or WriteRejected."""
+    config = point.station.line.config
+    name, stated = parse_metric_address(point.config.address)
+    if metric is None:
+        if stated is None:
+            raise WriteRejected("no birth has given its type: write the address as ST=type;SA=name")
+        if config.item_separator in name:
+            raise WriteRejected("no birth has declared this template member")
+        metric = Metric(name, name, stated, None)
+    elif (
+        metric.parent and metric.parent.members and metric.name in metric.parent.members.parameters
+    ):
+        raise WriteRejected("a template's parameter cannot be written")
+    elif stated not in (None, metric.datatype) and not {stated, metric.datatype} <= _TEXTS:
+        raise WriteRejected(f"ST= differs from the birth, which says {metric.datatype.label}")
+    if metric.datatype in INTEGERS and point.conversion.scaled and isinstance(raw, float):
+        raw = round_half_up(raw)
+    elif metric.datatype in _TEXTS and point.config.type.kind is Kind.TIME:
+        raw = presented(Kind.TIME, raw)
+    payload = Payload(timestamp=times.now())
+    wire = _add(payload, metric, by_name=config.commands_by_name)
+    write_value(wire, metric.datatype, raw, metric.field)
+    return bytes(payload.SerializeToString())
+
+
+def _add(payload: Any, metric: Metric, *, by_name: bool) -> Any:
+    container = payload
+    if metric.parent is not None:
+        container = _add(payload, metric.parent, by_name=by_name).template_value
+        container.template_ref, container.is_definition = metric.parent.template, False
+    # The standard would leave the datatype out, but Tahu's JavaScript nodes then read null.
+    wire = container.metrics.add(datatype=metric.datatype, timestamp=payload.timestamp)
+    if metric.alias is None or by_name:
+        wire.name = metric.name
+    else:
+        wire.alias = metric.alias  # [payloads-alias-data-cmd-requirement]
+    return wire
+
+
+class Echo:
+    """Commands are not acknowledged, and a node that ignores one reports nothing.
+
+    So the written value stands only until the deadline, unless the node reports the metric.
+    """
+
+    def __init__(self, metric: Metric, point: Point) -> None:
+        self._metric, self._point = metric, point
+        self._timer: asyncio.TimerHandle
+        self._before = point.value, point.time, point.reason
+        if (earlier := metric.echo) is not None and earlier._point is point:
+            self._before = earlier._before
+            earlier._timer.cancel()
+        deadline = point.station.line.config.write_timeout
+        self._timer = asyncio.get_running_loop().call_later(deadline, self._expire)
+        metric.echo, metric.points = self, None
+
+    def arrived(self) -> None:
+        self._timer.cancel()
+        self._metric.echo = None
+        bind(self._metric, self._metric.bindings)
+
+    def _expire(self) -> None:
+        self.arrived()
+        point, (value, stamp, reason) = self._point, self._before
+        if not point.valid or not point.station.active or (reason is None and point.value == value):
+            return
+        point.station.line.complain(
+            "commands_ignored", "%s: the device has not reported the written value", point.name
+        )
+        if reason is None:
+            point.set(value, max(stamp, times.now()))
+        else:
+            point.invalidate(reason, times.now())

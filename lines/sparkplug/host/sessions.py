@@ -1,0 +1,255 @@
+"""The life of nodes and devices: births, data in the order of seq, and deaths.
+
+NBIRTH            the node is born; its devices wait for their DBIRTH
+NDEATH            with the birth's bdSeq, or with none: the node and its devices are dead
+DBIRTH, DDEATH    in the order of seq: one device is born, or dead
+NDATA, DDATA      in the order of seq: values, if the source is born; else a rebirth request
+a gap that stays  the node's points are invalid, and a rebirth is requested
+broker lost       nothing is known any more
+"""
+
+import asyncio
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+from kom import times
+from kom.errors import BadValue
+from kom.stations import Station
+from kom.values import quoted
+from lines.mqtt.client import RETAIN, Message
+from lines.sparkplug.host import samples
+from lines.sparkplug.host.births import BirthReader, Members
+from lines.sparkplug.host.directory import is_process_value
+from lines.sparkplug.host.nodes import Arrival, Node, Source
+from lines.sparkplug.payloads import decode
+from lines.sparkplug.topics import BIRTH_DEATH_SEQUENCE
+
+if TYPE_CHECKING:
+    from lines.sparkplug.host.host import Host
+
+AWAITING_BIRTH = "waiting for a birth certificate"
+UNTRACKED = "UNTRACKED"
+"""In place of the verb, for a device past max_sources: only its seq counts."""
+_NOT_IN_BIRTH = "the birth certificate has no such metric"
+
+
+class Sessions:
+    def __init__(self, host: "Host") -> None:
+        self._host = host
+        self._line = host.line
+        self.born: dict[Station, set[Source]] = defaultdict(set)
+        self._metric_count = 0
+        self._waiting: set[Node] = set()
+
+    def receive(self, source: Source, verb: str, message: Message, stamp: int) -> None:
+        node, data, config = source.node, message[1], self._line.config
+        if message[3] & RETAIN:  # the broker's memory of a session, which may long be over
+            self._line.counters["retained_ignored"] += 1
+            if node.own.members is None and verb != "DEATH":
+                self._host.want_birth(node, "only retained messages have come")
+            return
+        for receive in source.raw_receivers:
+            receive(message, stamp)
+        try:
+            payload, is_plain = decode(data, config.max_packet_size, config.max_metrics)
+        except BadValue as error:
+            self.on_unreadable(source, verb, str(error))
+            return
+        if verb != "DATA" and source is node.own:
+            if verb == "BIRTH":
+                self._on_node_birth(node, payload, stamp)
+            else:
+                self._on_node_death(node, _bd_seq(payload, node))
+        elif node.own.members is None:
+            self._host.want_birth(node, "a message came before any birth")
+        elif data == node.last_payload and source is node.last_source and payload.HasField("seq"):
+            self._line.counters["duplicates"] += 1
+        else:
+            node.last_payload, node.last_source = data if len(data) < 4096 else b"?", source
+            if node.sequence.take(payload.seq or -1):
+                self._apply((source, verb, payload, is_plain, stamp))
+            else:
+                self._put_in_order((source, verb, payload, is_plain, stamp), len(data))
+
+    def on_unreadable(self, source: Source, verb: str, cause: str) -> None:
+        node = source.node
+        self._line.complain("bad_payloads", "%s: %s", source.id.topic(verb), cause)
+        node.sequence.unreadable += 1
+        if verb == "DEATH" and source is node.own:
+            self._on_node_death(node, None)
+        elif verb != "DATA":  # its old aliases may now mean other metrics
+            for each in node.sources if source is node.own else [source]:
+                self.end(each, f"its {verb.lower()} certificate is unusable: {cause}")
+
+    def _put_in_order(self, arrival: Arrival, size: int) -> None:
+        source, _, payload, *_ = arrival
+        node, sequence, config = source.node, source.node.sequence, self._line.config
+        if not payload.HasField("seq"):
+            self._apply(arrival)
+            return
+        if sequence.is_explained(payload.seq):
+            sequence.restart(payload.seq - 1)
+            self._host.want_birth(node, "a message was malformed")
+        due = sequence.offer(payload.seq, arrival, size)
+        for each in due:
+            self._apply(each)
+        if not sequence.has_gap:
+            self._stop_waiting(node)
+            return
+        if node.gap_timer is None:
+            self._waiting.add(node)
+            loop = asyncio.get_running_loop()
+            node.gap_timer = loop.call_later(config.reorder_timeout, self._give_up, node)
+        is_full = sequence.is_full or sequence.held_size * len(self._waiting) > config.max_held_size
+        if is_full or not config.reorder_timeout:
+            self._give_up(node)
+
+    def _give_up(self, node: Node) -> None:
+        self._stop_waiting(node)
+        if self._host.cares_for(node):
+            self._line.complain("seq_gaps", "%s: a message is missing from the sequence", node.id)
+        # Nodes report by exception, so any value may have changed in the lost message.
+        stamp = times.now()
+        for source in node.sources:
+            for point in source.points():
+                point.invalidate("a message of the node was lost", stamp)
+        self._host.want_birth(node, "a message was lost")
+        for arrival in node.sequence.give_up():
+            self._apply(arrival)
+
+    def _stop_waiting(self, node: Node) -> None:
+        if node.gap_timer is not None:
+            node.gap_timer.cancel()
+            node.gap_timer = None
+            self._waiting.discard(node)
+
+    def _apply(self, arrival: Arrival) -> None:
+        source, verb, payload, is_plain, stamp = arrival
+        stamp = samples.valid_stamp(payload.timestamp, stamp)
+        if verb == UNTRACKED:
+            return
+        if verb == "BIRTH":
+            self._on_birth(source, payload, stamp)
+        elif verb == "DEATH":
+            self.end(source, "the device is dead (DDEATH)", is_dead=True, stamp=stamp)
+        elif source.members is None:
+            self._host.want_birth(source.node, "data came before the device's birth")
+        else:
+            for station in source.stations:
+                station.counters["received"] += 1
+                if station.error is not None and station.active:
+                    self._host.want_birth(source.node, "the station has been silent")
+                station.mark_up()
+            if is_plain:
+                unknown = samples.apply_plain(source.members, payload.metrics, stamp)
+            else:
+                unknown = samples.apply(source.members, payload.metrics, samples.Sample(stamp))
+            if unknown and source.stations:
+                label = quoted(unknown[0].name) if unknown[0].name else f"alias {unknown[0].alias}"
+                self._line.complain("unknown_metrics", "%s: %s is in no birth", source.id, label)
+                self._host.want_birth(source.node, "a metric is in no birth")
+
+    def _on_node_birth(self, node: Node, payload: Any, stamp: int) -> None:
+        self._stop_waiting(node)
+        node.sequence.restart(payload.seq if payload.HasField("seq") else None)
+        node.last_source = None
+        node.template_defaults = {}
+        node.bd_seq = _bd_seq(payload, None)
+        self._host.rebirths.on_birth(node.id)
+        for device in node.sources[1:]:
+            if device.members is not None:
+                self.end(device, AWAITING_BIRTH)
+        self._on_birth(node.own, payload, samples.valid_stamp(payload.timestamp, stamp))
+
+    def _on_birth(self, source: Source, payload: Any, stamp: int) -> None:
+        config, directory = self._line.config, self._host.directory
+        room = config.max_metrics - self._metric_count + source.count
+        reader = BirthReader(config.item_separator, room, source.node.template_defaults)
+        try:
+            members = reader.read(payload.metrics)
+        except BadValue as error:
+            self.on_unreadable(source, "BIRTH", str(error))
+            return
+        before = set(source.points())
+        self._set_members(source, members, reader.count)
+        source.is_dead = False
+        directory.discover(source.id, members)
+        self._host.attach(source)
+        for station in source.stations:
+            station.counters["received"] += 1
+            station.mark_up()
+        samples.apply(members, payload.metrics, samples.Sample(stamp))
+        self.flag_absent_metrics(source, before)
+        if config.report_unknown_metrics:
+            self._report_unbound(source, members)
+
+    def flag_absent_metrics(self, source: Source, bound_before: set[Any]) -> None:
+        for station in source.stations:
+            if station.active and len(self.born[station]) == 1:
+                bound_before.update(self._host.directory.index(station).points)
+        stamp = times.now()
+        for point in bound_before.difference(source.points()):
+            if point.station.active and not (point.valid and point.config.start_value):
+                point.invalidate(_NOT_IN_BIRTH, stamp)
+
+    def _report_unbound(self, source: Source, members: Members) -> None:
+        paths = [
+            each.path for each in members.leaves() if is_process_value(each) and not each.bindings
+        ]
+        for start in range(0, len(paths), 25):
+            self._line.log.error(
+                "%s has metrics without a point: %s",
+                source.id,
+                ", ".join(f"SA={path}" for path in paths[start : start + 25]),
+                extra={"subject": str(source.id)},
+            )
+
+    def _on_node_death(self, node: Node, bd_seq: int | None) -> None:
+        is_of_an_older_session = None not in (bd_seq, node.bd_seq) and bd_seq != node.bd_seq
+        if node.own.is_dead or is_of_an_older_session:
+            self._line.counters["deaths_ignored"] += 1
+            return
+        if bd_seq is None:
+            self._line.complain("warnings", "%s: an NDEATH has no bdSeq; taken as true", node.id)
+        reason = "the edge node is dead (NDEATH)"
+        self.forget(node, reason, is_dead=True)
+        for station in self._host.directory.by_node.get(node.id, ()):
+            station.mark_down(reason, hard=True)
+
+    def forget(self, node: Node, reason: str, *, is_dead: bool = False) -> None:
+        self._stop_waiting(node)
+        node.sequence.restart(None)
+        node.bd_seq = None
+        for source in node.sources:
+            self.end(source, reason, is_dead=is_dead)
+
+    def end(
+        self, source: Source, reason: str, *, is_dead: bool = False, stamp: int | None = None
+    ) -> None:
+        stamp = times.now() if stamp is None else stamp
+        for point in source.points():
+            point.invalidate(reason, stamp)
+        self._set_members(source, None, 0)
+        source.is_dead = is_dead
+        for station in source.stations:
+            self.born[station].discard(source)
+            if not self.born[station]:
+                station.mark_down(reason, hard=is_dead, stamp=stamp)
+
+    def _set_members(self, source: Source, members: Members | None, count: int) -> None:
+        for metric in source.members.leaves() if source.members else ():
+            if metric.echo is not None:
+                metric.echo.arrived()
+        self._metric_count += count - source.count
+        source.members, source.count = members, count
+
+
+def _bd_seq(payload: Any, node: Node | None) -> int | None:
+    members = node.own.members if node else None
+    for wire in payload.metrics:
+        known = members.find(wire) if members else None
+        if (known.name if known else wire.name) == BIRTH_DEATH_SEQUENCE and wire.WhichOneof(
+            "value"
+        ):
+            return int(wire.long_value or wire.int_value)
+    return None

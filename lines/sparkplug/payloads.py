@@ -1,0 +1,87 @@
+"""From bytes to a Payload, within limits and through Tahu's compression."""
+
+import zlib
+from typing import Any
+
+from google.protobuf.message import DecodeError
+
+from kom.errors import BadValue
+from kom.values import quoted
+from lines.sparkplug.schema import Overview, Payload
+
+COMPRESSED = "SPBV1.0_COMPRESSED"
+_WINDOW_BITS = {"DEFLATE": 15, "GZIP": 31}
+_FIXED_SIZES = {1: 8, 5: 4}
+_MALFORMED = "the payload is not a Sparkplug B message"
+
+
+def decode(data: bytes, largest: int, most_metrics: int) -> tuple[Any, bool]:
+    """The Payload, and whether its metrics are all plain: no flag set and no property.
+
+    Raises BadValue.
+    """
+    payload = _parse(data, most_metrics)
+    if payload.uuid == COMPRESSED:
+        data = _inflate(payload, largest)
+        payload = _parse(data, most_metrics)
+        if payload.uuid == COMPRESSED:
+            raise BadValue("the payload is compressed twice")
+    try:
+        rare = Overview.FromString(data).metrics
+    except DecodeError:
+        return payload, False
+    # Some senders spell out a flag that is false.
+    for field, values in rare.ListFields():
+        if field.name == "properties" or any(values):
+            return payload, False
+    return payload, True
+
+
+def _parse(data: bytes, most_metrics: int) -> Any:
+    # A metric takes 2 bytes on the wire and fifty times that in memory, so count them first.
+    if len(data) > 2 * most_metrics and _has_more_fields_than(data, most_metrics + 4):
+        raise BadValue(f"the payload has more than {most_metrics} metrics (max_metrics)")
+    try:
+        return Payload.FromString(data)
+    except (DecodeError, UnicodeDecodeError, RecursionError):
+        raise BadValue(_MALFORMED) from None
+
+
+def _has_more_fields_than(data: bytes, limit: int) -> bool:
+    position = 0
+    for _ in range(limit):
+        tag, position = _varint(data, position)
+        if tag & 7 in _FIXED_SIZES:
+            position += _FIXED_SIZES[tag & 7]
+        else:
+            number, position = _varint(data, position)
+            position += number if tag & 7 == 2 else 0
+        if position >= len(data):
+            return False
+    return True
+
+
+def _varint(data: bytes, position: int) -> tuple[int, int]:
+    number = 0
+    for index, byte in enumerate(data[position : position + 10]):
+        number |= (byte & 0x7F) << 7 * index
+        if byte < 0x80:
+            return number, position + index + 1
+    raise BadValue(_MALFORMED)
+
+
+def _inflate(outer: Any, largest: int) -> bytes:
+    named = (metric.string_value for metric in outer.metrics if metric.name == "algorithm")
+    algorithm = str(next(named, "DEFLATE")).upper()
+    if algorithm not in _WINDOW_BITS:
+        raise BadValue(f"the compression {quoted(algorithm)} is neither DEFLATE nor GZIP")
+    inflater = zlib.decompressobj(_WINDOW_BITS[algorithm])
+    try:
+        data = inflater.decompress(outer.body, largest + 1)
+    except zlib.error:
+        raise BadValue(f"the compressed body is not valid {algorithm}") from None
+    if len(data) > largest:
+        raise BadValue(f"the payload inflates to more than {largest} bytes (max_packet_size)")
+    if not inflater.eof:
+        raise BadValue("the compressed body is cut short")
+    return data

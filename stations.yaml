@@ -49,6 +49,20 @@ lines:
           sensor:      {type: TxtI, address: IN_TOPIC}
           temperature: {type: Ai, address: IN_DATA, unit: °C, invalid_values: [-127], stale_after: 30s}
 
+  spb:
+    protocol: mqtt
+    host: 127.0.0.1
+    port: ${KOM_MQTT_PORT:-1883}
+    topic_filter: "spBv1.0/#"
+    payload_type: sparkplug
+    sparkplug_host_id: kom
+    stations:
+      press:
+        address: Hall/Edge1/Press             # group/node/device
+        points:
+          speed:    {type: Ai, address: "SA=Motor->Speed", unit: rpm}   # a template's member
+          setpoint: {type: Co, address: "ST=Int16;SA=Setpoint", unit: rpm, min: 0, max: 3000}
+
   bus:
     protocol: modbus
     transport: tcp                            # on a gateway: rtu, with device and baudrate

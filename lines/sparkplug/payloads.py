@@ -1,6 +1,7 @@
 """From bytes to a Payload, within limits and through Tahu's compression."""
 
 import zlib
+from itertools import islice
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -8,11 +9,10 @@ from google.protobuf.message import DecodeError
 from kom.errors import BadValue
 from kom.values import quoted
 from lines.sparkplug.schema import Overview, Payload
+from lines.sparkplug.wire import MALFORMED, fields
 
 COMPRESSED = "SPBV1.0_COMPRESSED"
 _WINDOW_BITS = {"DEFLATE": 15, "GZIP": 31}
-_FIXED_SIZES = {1: 8, 5: 4}
-_MALFORMED = "the payload is not a Sparkplug B message"
 
 
 def decode(data: bytes, largest: int, most_metrics: int) -> tuple[Any, bool]:
@@ -39,35 +39,14 @@ def decode(data: bytes, largest: int, most_metrics: int) -> tuple[Any, bool]:
 
 def _parse(data: bytes, most_metrics: int) -> Any:
     # A metric takes 2 bytes on the wire and fifty times that in memory, so count them first.
-    if len(data) > 2 * most_metrics and _has_more_fields_than(data, most_metrics + 4):
+    if len(data) > 2 * most_metrics and any(
+        islice(fields(data, 0, len(data)), most_metrics + 4, None)
+    ):
         raise BadValue(f"the payload has more than {most_metrics} metrics (max_metrics)")
     try:
         return Payload.FromString(data)
     except (DecodeError, UnicodeDecodeError, RecursionError):
-        raise BadValue(_MALFORMED) from None
-
-
-def _has_more_fields_than(data: bytes, limit: int) -> bool:
-    position = 0
-    for _ in range(limit):
-        tag, position = _varint(data, position)
-        if tag & 7 in _FIXED_SIZES:
-            position += _FIXED_SIZES[tag & 7]
-        else:
-            number, position = _varint(data, position)
-            position += number if tag & 7 == 2 else 0
-        if position >= len(data):
-            return False
-    return True
-
-
-def _varint(data: bytes, position: int) -> tuple[int, int]:
-    number = 0
-    for index, byte in enumerate(data[position : position + 10]):
-        number |= (byte & 0x7F) << 7 * index
-        if byte < 0x80:
-            return number, position + index + 1
-    raise BadValue(_MALFORMED)
+        raise BadValue(MALFORMED) from None
 
 
 def _inflate(outer: Any, largest: int) -> bytes:

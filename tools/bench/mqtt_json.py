@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from tools.bench.feeder import Feeder, publish_packets
 from tools.bench.harness import (
@@ -20,6 +20,15 @@ from tools.bench.harness import (
 )
 
 FIELDS = [f"field{number}" for number in range(10)]
+
+
+class Feed(Protocol):
+    topics: int
+    count: int
+    warm_up: list[bytes]
+    measured: list[bytes]
+    last_station: str
+    last_values: dict[str, float]
 
 
 class Workload:
@@ -55,7 +64,7 @@ class Workload:
         }
 
 
-def feed_kom(kom: Kom, feeder: Feeder, work: Workload) -> float:
+def feed_kom(kom: Kom, feeder: Feeder, work: Feed) -> float:
     def applied(values: Mapping[str, float], station: str) -> bool:
         # One point: asking for the counters of all the stations would cost the driver more.
         point = kom.get(f"/api/points/plant.{station}.{FIELDS[-1]}")
@@ -66,12 +75,12 @@ def feed_kom(kom: Kom, feeder: Feeder, work: Workload) -> float:
 
     feeder.accept()
     feeder.send(work.warm_up)
-    wait_for(lambda: received() == work.topics)
+    wait_for(lambda: received() == len(work.warm_up))
     before = cpu_seconds(kom.process.pid)
     feeder.send(work.measured)
     wait_for(lambda: applied(work.last_values, work.last_station))
     spent = cpu_seconds(kom.process.pid) - before
-    if received() != work.topics + work.count:
+    if received() != len(work.warm_up) + work.count:
         raise RuntimeError("the driver did not apply every message")
     return work.count / spent
 
@@ -81,20 +90,24 @@ def measure_kom(work: Workload, **site_options: Any) -> float:
         return feed_kom(kom, feeder, work)
 
 
+def feed_peer(command: list[str], feeder: Feeder, work: Feed) -> float:
+    marks = len(work.warm_up), len(work.warm_up) + work.count
+    with started([*command, *map(str, marks)], stdout=subprocess.PIPE) as peer:
+        assert peer.stdout is not None
+        feeder.accept()
+        feeder.send(work.warm_up)
+        peer.stdout.readline()
+        before = cpu_seconds(peer.pid)
+        feeder.send(work.measured)
+        if int(peer.stdout.readline()) != work.topics * len(FIELDS):
+            raise RuntimeError(f"{command} did not fill its table")
+        return work.count / (cpu_seconds(peer.pid) - before)
+
+
 def measure_peer(work: Workload, library: str, parser: str) -> float:
     with Feeder() as feeder:
-        numbers = (feeder.port, work.qos, work.topics, work.topics + work.count)
         command = [sys.executable, "-m", "tools.bench.mqtt_peer", library, parser]
-        with started([*command, *map(str, numbers)], stdout=subprocess.PIPE) as peer:
-            assert peer.stdout is not None
-            feeder.accept()
-            feeder.send(work.warm_up)
-            peer.stdout.readline()
-            before = cpu_seconds(peer.pid)
-            feeder.send(work.measured)
-            if int(peer.stdout.readline()) != work.topics * len(FIELDS):
-                raise RuntimeError(f"{library} did not fill its table")
-            return work.count / (cpu_seconds(peer.pid) - before)
+        return feed_peer([*command, str(feeder.port), str(work.qos)], feeder, work)
 
 
 def against_peers(count: int, runs: int, qos: int) -> dict[str, float]:

@@ -15,9 +15,11 @@ from lines.sparkplug.datatypes import SIMPLE_TYPES, DataType, datatype_of, reade
 if TYPE_CHECKING:
     from lines.sparkplug.host.bindings import Binding
     from lines.sparkplug.host.commands import Echo
+    from lines.sparkplug.host.layouts import Layout
 
 DEEPEST_TEMPLATE = 16
 LONGEST_NAME = 1024
+_FIRST_CREDIT = 192  # enough to learn three layouts at once
 _UNIT_PROPERTIES = ("engunit", "unit", "units", "engineeringunits")
 _USUAL_FIELDS = {
     **dict.fromkeys(SIMPLE_TYPES, "int_value"),
@@ -33,12 +35,15 @@ _getter = lru_cache(maxsize=None)(attrgetter)
 class Members:
     """The metrics of a node, a device or a template instance."""
 
-    __slots__ = ("by_alias", "by_name", "parameters")
+    __slots__ = ("by_alias", "by_name", "credit", "layouts", "parameters")
 
     def __init__(self) -> None:
         self.by_name: dict[str, Metric] = {}
         self.by_alias: dict[int, Metric] = {}
         self.parameters: dict[str, Metric] = {}
+        self.layouts: dict[int, Layout] = {}
+        """By the length of the message. To be cleared when a metric's `points` change."""
+        self.credit = _FIRST_CREDIT
 
     def find(self, wire: Any) -> "Metric | None":
         if wire.name:

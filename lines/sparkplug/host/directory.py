@@ -103,6 +103,7 @@ class Directory:
                 index.add(point)
 
     def bind(self, members: Members, stations: list[Station]) -> None:
+        members.layouts.clear()
         indexes = [self._indexes[station] for station in stations if station.active]
         for metric in members.leaves():
             bind(metric, tuple(each for index in indexes for each in index.bindings_for(metric)))

@@ -207,8 +207,9 @@ class Host:
         target, metric = self._target_of(point)
         payload = command_payload(point, raw, metric)
         await self.line.client.publish(target.topic("CMD"), payload)
-        if metric is not None:
+        if metric is not None and (members := self.sources[target].members):
             Echo(metric, point)
+            members.layouts.clear()
 
     def _target_of(self, point: Point) -> tuple[SourceId, Metric | None]:
         born = self._sessions.born[point.station]

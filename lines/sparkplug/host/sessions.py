@@ -17,7 +17,7 @@ from kom.errors import BadValue
 from kom.stations import Station
 from kom.values import quoted
 from lines.mqtt.client import RETAIN, Message
-from lines.sparkplug.host import samples
+from lines.sparkplug.host import layouts, samples
 from lines.sparkplug.host.births import BirthReader, Members
 from lines.sparkplug.host.directory import is_process_value
 from lines.sparkplug.host.nodes import Arrival, Node, Source
@@ -50,6 +50,15 @@ class Sessions:
             return
         for receive in source.raw_receivers:
             receive(message, stamp)
+        members = source.members if verb == "DATA" else None
+        if members is not None and members.layouts:
+            body, seq = layouts.without_seq(data)
+            layout = members.layouts.get(len(body))
+            if layout and (values := layout.read(body)) and node.sequence.take(seq):
+                node.last_payload, node.last_source = data, source
+                self._note_life(source)
+                layout.apply(body, values, stamp)
+                return
         try:
             payload, is_plain = decode(data, config.max_packet_size, config.max_metrics)
         except BadValue as error:
@@ -65,9 +74,14 @@ class Sessions:
         elif data == node.last_payload and source is node.last_source and payload.HasField("seq"):
             self._line.counters["duplicates"] += 1
         else:
-            node.last_payload, node.last_source = data if len(data) < 4096 else b"?", source
+            node.last_payload, node.last_source = (
+                data if len(data) <= layouts.LONGEST else b"?",
+                source,
+            )
             if node.sequence.take(payload.seq or -1):
                 self._apply((source, verb, payload, is_plain, stamp))
+                if members is not None and is_plain:
+                    layouts.learn(members, data, payload)
             else:
                 self._put_in_order((source, verb, payload, is_plain, stamp), len(data))
 
@@ -135,11 +149,7 @@ class Sessions:
         elif source.members is None:
             self._host.want_birth(source.node, "data came before the device's birth")
         else:
-            for station in source.stations:
-                station.counters["received"] += 1
-                if station.error is not None and station.active:
-                    self._host.want_birth(source.node, "the station has been silent")
-                station.mark_up()
+            self._note_life(source)
             if is_plain:
                 unknown = samples.apply_plain(source.members, payload.metrics, stamp)
             else:
@@ -148,6 +158,13 @@ class Sessions:
                 label = quoted(unknown[0].name) if unknown[0].name else f"alias {unknown[0].alias}"
                 self._line.complain("unknown_metrics", "%s: %s is in no birth", source.id, label)
                 self._host.want_birth(source.node, "a metric is in no birth")
+
+    def _note_life(self, source: Source) -> None:
+        for station in source.stations:
+            station.counters["received"] += 1
+            if station.error is not None and station.active:
+                self._host.want_birth(source.node, "the station has been silent")
+            station.mark_up()
 
     def _on_node_birth(self, node: Node, payload: Any, stamp: int) -> None:
         self._stop_waiting(node)

@@ -61,6 +61,10 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
     line_settings: ClassVar[type[LineConfig]] = LineConfig
     station_settings: ClassVar[type[StationConfig]] = StationConfig
     point_settings: ClassVar[type[PointConfig]] = PointConfig
+    live_settings: ClassVar[frozenset[str]] = frozenset(
+        {"description", "full_debug", "hard_error_after", "write_timeout", "max_pending_writes"}
+    )
+    """Line settings that a reload applies by `compile` alone. Any other makes a new connection."""
 
     def __init__(self, name: str, config: LineConfigT, context: LineContext) -> None:
         self.name = name

@@ -50,7 +50,7 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
         raise ConfigError(report.errors)
     if not lines:
         report.add(root.place_of("lines"), "the site has no lines", is_note=True)
-    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes, sedona)
+    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes, sedona, environ)
 
 
 def _read_root(path: Path, environ: Mapping[str, str], report: Report) -> Section:

@@ -1,5 +1,6 @@
 """A validated configuration, as the loader hands it to the driver."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,3 +39,5 @@ class Site:
     notes: list[str] = field(default_factory=list)
     """Remarks that do not stop the driver, each as `file:line: note: text`."""
     sedona: SedonaConfig | None = None
+    environ: Mapping[str, str] | None = field(default=None, repr=False)
+    """What the file was read with, if not the environment of the process."""

@@ -10,6 +10,7 @@ from kom.config.site import LineDefinition
 from kom.discovery import Discoverer
 from kom.errors import BadValue, WriteFailed
 from kom.line import LineContext
+from kom.stations import NOT_REACHED_YET
 from kom.values import Value
 from kom.writes import Delivery
 from lines.mqtt import outputs
@@ -41,6 +42,11 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
     line_settings = MqttLineConfig
     station_settings = MqttStationConfig
     point_settings = MqttPointConfig
+    live_settings = BrokerLine.live_settings | {
+        *("topic_filter", "subscribe_qos", "publish_qos", "publish_retain", "missing"),
+        *("time_field_name", "time_mask", "time_zone", "ignore_missing_time"),
+        *("report_unknown_metrics", "reorder_timeout", "rebirth_cooldown", "max_discovered"),
+    }
 
     def __init__(self, name: str, config: MqttLineConfig, context: LineContext) -> None:
         super().__init__(name, config, context)
@@ -79,11 +85,9 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
             self._host = Host(self)
         self.client.set_subscriptions(self._subscriptions())
-
-    def on_mode_changed(self, station: MqttStation) -> None:
-        self.compile()
-        if self.connected:
-            self._presume_up(station)
+        for station in stations if self.connected else ():
+            if station.error == NOT_REACHED_YET:  # new, or just started
+                self._presume_up(station)
 
     def link_down(self, reason: str) -> None:
         super().link_down(reason)

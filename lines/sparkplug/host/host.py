@@ -48,11 +48,11 @@ class Host:
         self._sessions.born.clear()
         in_need = set()
         for source in self.sources.values():
-            before = set(source.points())
+            before = {*source.points(), *source.stations}
             self.attach(source)
             if source.members is not None:
                 self._sessions.flag_absent_metrics(source, set())
-                if not before.issuperset(source.points()):
+                if not before.issuperset((*source.points(), *source.stations)):
                     in_need.add(source.node.id)
         unborn = {node for node in self._routine_nodes() if not self._is_born(node)}
         for node in in_need | unborn:

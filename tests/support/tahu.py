@@ -1,4 +1,4 @@
-"""Eclipse Tahu's JavaScript edge node."""
+"""Eclipse Tahu's JavaScript edge node and decoder."""
 
 import json
 import subprocess
@@ -12,9 +12,18 @@ FOLDER = Path(__file__).parents[1] / "interop" / "tahu"
 
 def node_command(script):
     program = require("node", "nodejs")
-    if not (FOLDER / "node_modules" / "sparkplug-client").exists():
-        missing("needs the npm package sparkplug-client: run npm install in tests/interop/tahu")
+    for package in ("sparkplug-client", "sparkplug-payload"):
+        if not (FOLDER / "node_modules" / package).exists():
+            how = "run npm install --no-package-lock in tests/interop/tahu"
+            missing(f"needs the npm package {package}: {how}")
     return [program, FOLDER / script]
+
+
+def decode(payload):
+    """What sparkplug-payload reads in these bytes, as a dict. Bytes come as lists of numbers."""
+    done = subprocess.run(node_command("decode.js"), input=payload, capture_output=True, timeout=30)
+    assert done.returncode == 0, f"Tahu cannot decode the payload:\n{done.stderr.decode()}"
+    return json.loads(done.stdout)
 
 
 class TahuEdge:

@@ -16,6 +16,7 @@ from tools.bench.harness import ROOT, compare, describe_machine, running_kom
 from tools.bench.mqtt_json import FIELDS, feed_kom, feed_peer
 
 DEVICES, DEVICES_PER_NODE = 1000, 100
+_TROUBLES = ("seq_gaps", "unknown_metrics", "bad_payloads", "duplicates", "not_tracked")
 _TYPES = [DataType.INT32] * 2 + [DataType.DOUBLE] * 2 + [DataType.FLOAT] * 6
 
 
@@ -60,6 +61,13 @@ class Workload:
         payload.timestamp, payload.seq = 1_700_000_000_000, next(self._seq[source.of_node]) % 256
         return source.topic(verb), payload.SerializeToString()
 
+    def final_values(self) -> dict[str, float]:
+        return {
+            f"plant.device{number % DEVICES}.{name}": self._value(number, index)
+            for number in range(self.count, DEVICES + self.count)
+            for index, name in enumerate(FIELDS)
+        }
+
     def site(self, port: int) -> dict[str, Any]:
         points = {
             name: {"type": "Ci" if kind is DataType.INT32 else "Ai", "address": f"SA={name}"}
@@ -81,6 +89,16 @@ def measure_kom(work: Workload) -> float:
         rate = feed_kom(kom, feeder, work)
         if kom.get("/api/lines/plant")["last_error"]:
             raise RuntimeError(f"the driver complained:\n{(kom.folder / 'log').read_text()}")
+        counters = kom.get("/api/lines")["lines"][0]["counters"]
+        if troubles := {name: counters[name] for name in _TROUBLES if counters.get(name)}:
+            raise RuntimeError(f"the driver did not take the messages as sent: {troubles}")
+        shown = {
+            point["name"]: point["value"]
+            for point in kom.get(f"/api/points?limit={DEVICES * len(FIELDS)}")["points"]
+            if point["valid"]
+        }
+        if shown != work.final_values():
+            raise RuntimeError("the driver's points do not hold the last values sent")
         return rate
 
 

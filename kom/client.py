@@ -33,8 +33,9 @@ class Unreachable(KomError):
 class Refused(KomError):
     """The driver answered with an error."""
 
-    def __init__(self, status: int, message: str) -> None:
+    def __init__(self, status: int, message: str, body: Document | None = None) -> None:
         super().__init__(message)
+        self.body = body or {}
         self.status = status
 
 
@@ -128,10 +129,12 @@ class Client:
                     yield event.decode(errors="replace"), self._parse(content)
         raise Unreachable(f"the driver at {self.url} closed the connection")
 
-    def request(self, method: str, path: str, body: Document | None = None) -> Document:
+    def request(
+        self, method: str, path: str, body: Document | None = None, patience: float | None = None
+    ) -> Document:
         """One exchange with any route that answers with a JSON object."""
         with (
-            closing(self._connect(ANSWER_TIMEOUT)) as connection,
+            closing(self._connect(patience or ANSWER_TIMEOUT)) as connection,
             self._exchange(connection, method, path, body) as response,
         ):
             return self._read(response)
@@ -188,14 +191,15 @@ class Client:
             raise self._stranger() from None
 
     def _refusal(self, response: http.client.HTTPResponse) -> KomError:
-        message = self._read(response).get("error")
+        body = self._read(response)
+        message = body.get("error")
         if not isinstance(message, str):
             return self._stranger()
         if response.status == 401 and self._headers:
             message = f"the token in KOM_TOKEN is wrong for the driver at {self.url}"
         elif response.status == 401:
             message = f"the driver at {self.url} needs a token; put it in KOM_TOKEN"
-        return Refused(response.status, message)
+        return Refused(response.status, message, body)
 
     def _read(self, response: http.client.HTTPResponse) -> Document:
         if response.headers.get_content_type() != "application/json":

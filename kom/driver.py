@@ -1,15 +1,22 @@
 """The running site: the table, the writer and the lines."""
 
 import asyncio
+import logging
 from collections.abc import Collection
+from dataclasses import asdict
 from typing import Self
 
+from kom.config.loader import load_site
+from kom.config.problems import ConfigError
 from kom.config.site import LineDefinition, Site
 from kom.errors import KomError
 from kom.line import Line, LineContext
+from kom.reload import Decisions, Differences, changed_settings, update_line
 from kom.supervisor import supervise
 from kom.table import PointTable
 from kom.writes import Writer
+
+log = logging.getLogger("kom")
 
 
 class Driver:
@@ -24,32 +31,101 @@ class Driver:
         self.table = PointTable()
         self.writer = Writer()
         self._context = LineContext(self.table, self.writer, site.state_dir)
+        self._only_lines = only_lines
         self.lines: dict[str, Line] = {
-            name: self._build(definition)
-            for name, definition in site.lines.items()
-            if not only_lines or name in only_lines
+            name: self._build(definition) for name, definition in self._chosen(site).items()
         }
         self._supervisors: dict[str, asyncio.Task[None]] = {}
+        self._changing = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
         for line in self.lines.values():
-            self._supervisors[line.name] = asyncio.create_task(
-                supervise(line), name=f"supervisor {line.name}"
-            )
+            self._start(line)
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        await self._changing.acquire()  # for good: no reload may follow
         await asyncio.gather(*(self._stop(line) for line in self.lines.values()))
 
-    def _build(self, definition: LineDefinition) -> Line:
+    async def reload(self) -> Differences:
+        """Apply the file as it is now. Raises ConfigError, and then nothing has changed."""
+        async with self._changing:
+            try:
+                site = await asyncio.to_thread(load_site, self.site.path, self.site.environ)
+            except ConfigError as error:
+                log.error("the configuration has errors, so nothing was changed")
+                for problem in error.problems:
+                    log.error("%s", str(problem).replace("\n ", ";"))
+                raise
+            found = await self._apply(site)
+        counts = [
+            f"{len(names)} {key.replace('_', ' ')}" for key, names in asdict(found).items() if names
+        ]
+        log.info("reloaded: %s", ", ".join(counts) or "nothing has changed")
+        return found
+
+    async def _apply(self, site: Site) -> Differences:
+        found, decisions, wanted = Differences(), Decisions(), self._chosen(site)
+        _keep_fixed_sections(self.site, site, found)
+        self.site = site
+        ending = [
+            line
+            for name, line in self.lines.items()
+            if name not in wanted
+            or changed_settings(line.config, wanted[name].config) - line.live_settings
+        ]
+        await asyncio.gather(*map(self._stop, ending))
+        for line in ending:
+            for station in list(line.stations.values()):
+                decisions.remove_station(station)
+            del self.lines[line.name]
+            (found.reconnected if line.name in wanted else found.removed).append(line.name)
+        for name, definition in wanted.items():
+            if name in self.lines:
+                update_line(self.lines[name], definition, decisions, found)
+                continue
+            self.lines[name] = self._build(definition, decisions)
+            self._start(self.lines[name])
+            if name not in found.reconnected:
+                found.added.append(name)
+        self.lines = {name: self.lines[name] for name in wanted}
+        stations = (each for line in self.lines.values() for each in line.stations.values())
+        self.table.reorder(point for station in stations for point in station.points)
+        return found
+
+    def _chosen(self, site: Site) -> dict[str, LineDefinition]:
+        only = self._only_lines
+        return {name: line for name, line in site.lines.items() if not only or name in only}
+
+    def _build(self, definition: LineDefinition, decisions: Decisions | None = None) -> Line:
         line = definition.protocol(definition.name, definition.config, self._context)
         for name, station in definition.stations.items():
             line.add_station(name, station)
+        if decisions is not None:
+            decisions.restore(line)
         line.compile()
         return line
+
+    def _start(self, line: Line) -> None:
+        task = asyncio.create_task(supervise(line), name=f"supervisor {line.name}")
+        self._supervisors[line.name] = task
 
     async def _stop(self, line: Line) -> None:
         supervisor = self._supervisors.pop(line.name)
         supervisor.cancel()
         await asyncio.wait([supervisor])
         line.link_down("the line has been stopped")
+
+
+def _keep_fixed_sections(old: Site, new: Site, found: Differences) -> None:
+    """Listeners and the state folder are opened once. The API's token and limits may change."""
+    is_fixed = {
+        "api": (old.api.listen, old.api.tls) != (new.api.listen, new.api.tls),
+        "sedona": old.sedona != new.sedona,
+        "state_dir": old.state_dir != new.state_dir,
+    }
+    for section in filter(is_fixed.get, is_fixed):
+        setattr(new, section, getattr(old, section))
+        found.needs_restart.append(section)
+    if old.api != new.api:
+        found.changed.append("api")

@@ -1,5 +1,8 @@
 """The failures that cross module borders. Each message is a plain sentence for the user."""
 
+REMOVED = "removed from the configuration"
+"""The reason in the last change of a point."""
+
 
 class KomError(Exception):
     """An expected failure: shown without a traceback."""

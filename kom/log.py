@@ -36,10 +36,16 @@ class Tracer:
         self._listeners: list[Callable[[str], object]] = []
         self.enabled = False
         self.on_toggled: Callable[[], None] = lambda: None
-        if to_log:
-            logger = logging.getLogger(_TRACE + line_name)
-            logger.setLevel(logging.DEBUG)
-            self.listen(lambda text: logger.debug("%s", text))
+        self._logger = logging.getLogger(_TRACE + line_name)
+        self._logger.setLevel(logging.DEBUG)
+        self.log_all(to_log)
+
+    def log_all(self, is_wanted: bool) -> None:
+        if is_wanted != (self._log in self._listeners):
+            (self.listen if is_wanted else self.unlisten)(self._log)
+
+    def _log(self, text: str) -> None:
+        self._logger.debug("%s", text)
 
     def __call__(self, text: str) -> None:
         for listener in self._listeners:

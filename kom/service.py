@@ -5,11 +5,12 @@ import gc
 import logging
 import signal
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
 from kom import __version__
 from kom.api.server import listening
+from kom.config.problems import ConfigError
 from kom.config.site import Site
 from kom.driver import Driver
 from kom.log import logging_to
@@ -47,8 +48,8 @@ async def serve(
     site: Site, only_lines: Collection[str] = (), log_level: int = logging.INFO
 ) -> None:
     """Run until SIGTERM or SIGINT, logging to standard error."""
-    stop = asyncio.Event()
-    handlers = {signal.SIGTERM: stop.set, signal.SIGINT: stop.set, signal.SIGHUP: _ignore_hangup}
+    stop, hangup = asyncio.Event(), asyncio.Event()
+    handlers = {signal.SIGTERM: stop.set, signal.SIGINT: stop.set, signal.SIGHUP: hangup.set}
     with _handling(handlers), logging_to(level=log_level):
         async with running(site, only_lines) as service:
             # The site lives as long as the process: spare the collector from walking it again.
@@ -61,13 +62,19 @@ async def serve(
             if service.sedona_url:
                 log.info("the Sedona protocol listens on %s", service.sedona_url)
             log.info("the API listens on %s", service.url)
+            reloads = asyncio.create_task(_reload_on(hangup, service.driver))
             await stop.wait()
+            reloads.cancel()
             log.info("stopping")
         log.info("stopped")
 
 
-def _ignore_hangup() -> None:
-    log.warning("SIGHUP is ignored: restart the driver to apply a changed configuration")
+async def _reload_on(hangup: asyncio.Event, driver: Driver) -> None:
+    while True:
+        await hangup.wait()
+        hangup.clear()
+        with suppress(ConfigError):  # the driver has logged why
+            await asyncio.shield(driver.reload())
 
 
 @contextmanager

@@ -124,6 +124,13 @@ class Station(Generic[StationConfigT, PointConfigT]):
 
     def set_mode(self, mode: Mode) -> None:
         """Stop, simulate or start the station. Nothing set in a simulation outlives it."""
+        if mode is not self.mode:
+            self.enter_mode(mode)
+            self.line.on_mode_changed(self)
+            self.line.demand_changed.set()
+
+    def enter_mode(self, mode: Mode) -> None:
+        """The same without telling the line, for a caller that compiles it afterwards."""
         if mode is self.mode:
             return
         self.mode = mode
@@ -135,8 +142,29 @@ class Station(Generic[StationConfigT, PointConfigT]):
         for point in self.points:
             self._prepare_for_mode(point, stamp)
         self.line.log.info("station %s is now %s", self.name, mode)
-        self.line.on_mode_changed(self)
-        self.line.demand_changed.set()
+
+    def retire(self) -> None:
+        """The station is about to be removed: nothing more is read or written."""
+        self.mode, self.active = Mode.OFF, False
+        self.stop_timers()
+
+    def remove_points(self, points: list[Point]) -> None:
+        gone = set(points)
+        self.points = [point for point in self.points if point not in gone]
+        for point in points:
+            self._before_simulation.pop(point, None)
+            self.line.table.remove(point)
+
+    def real_hold(self, point: Point) -> int | None:
+        """The hold that counts outside a simulation."""
+        saved = self._before_simulation.get(point)
+        return point.priority if saved is None else saved[2]
+
+    def restore_hold(self, point: Point, priority: int) -> None:
+        point.priority = priority
+        if saved := self._before_simulation.get(point):
+            self._before_simulation[point] = saved[0], saved[1], priority
+        point.report()
 
     def stop_timers(self) -> None:
         if self._watchdog is not None:

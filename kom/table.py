@@ -2,10 +2,11 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from kom import times
+from kom.errors import REMOVED
 from kom.points import PastSample, Point, Tap
 
 Selector = Callable[[Point], object]
@@ -57,10 +58,19 @@ class PointTable:
             point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
             point.report()
 
+    def refresh(self, point: Point) -> None:
+        """The point's settings have changed, and with them perhaps who watches it."""
+        point.taps = ()
+        self.add(point)
+
+    def reorder(self, points: Iterable[Point]) -> None:
+        self._points = {point.name: point for point in points}
+        self.revision += 1
+
     def remove(self, point: Point) -> None:
         del self._points[point.name]
         self.revision += 1
-        point.invalidate("removed from the configuration", times.now())
+        point.invalidate(REMOVED, times.now())
         point.taps = ()
 
     def report_past(self, sample: PastSample) -> None:

@@ -161,6 +161,8 @@ def _check_hold(point: Point, priority: int | None) -> None:
 
 async def _send(point: Point, value: Value) -> Delivery:
     station, line = point.station, point.station.line
+    if line.table.get(point.name) is not point:
+        raise WriteFailed(f"cannot write {point.name}: a reload has replaced it meanwhile")
     if station.mode is Mode.SIMULATED:
         return Delivery.CONFIRMED
     if not point.config.is_local:

@@ -6,13 +6,25 @@ import sys
 from collections.abc import Sequence
 
 from kom import __version__
-from kom.cli import line_commands, point_commands, scan_command, site_commands
+from kom.cli import (
+    driver_commands,
+    line_commands,
+    point_commands,
+    scan_command,
+    site_commands,
+)
 from kom.cli.arguments import Commands, Parser, Status
 from kom.cli.output import warn
 from kom.client import BadSetting, Unreachable, WriteUncertain
 from kom.errors import KomError
 
-_COMMAND_GROUPS = (site_commands, line_commands, point_commands, scan_command)
+_COMMAND_GROUPS = (
+    site_commands,
+    line_commands,
+    point_commands,
+    scan_command,
+    driver_commands,
+)
 _STATUSES: dict[type[KomError], Status] = {
     BadSetting: Status.BAD_INPUT,
     Unreachable: Status.UNREACHABLE,

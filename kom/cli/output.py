@@ -4,7 +4,7 @@ import json
 import sys
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from kom.text import printable
 
@@ -14,6 +14,10 @@ _WIDEST_PADDING = 60
 
 def warn(sentence: str) -> None:
     print(f"kom: {printable(sentence)}", file=sys.stderr, flush=True)
+
+
+def print_rows(text: str, stream: TextIO) -> None:
+    print(*map(printable, text.split("\n")), sep="\n", file=stream)
 
 
 def print_json(document: object) -> None:

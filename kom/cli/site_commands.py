@@ -6,10 +6,10 @@ import math
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
 from kom.cli.arguments import Arguments, Commands, Status
-from kom.cli.output import counted, print_table, warn
+from kom.cli.output import counted, print_rows, print_table, warn
 from kom.text import printable
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def _check(arguments: Arguments) -> int:
     if arguments.plan:
         _print_plans(site)
     for note in site.notes:
-        _print_rows(note, sys.stdout)
+        print_rows(note, sys.stdout)
     return Status.OK
 
 
@@ -123,14 +123,10 @@ def _load(path: Path) -> "Site | None":
         return load_site(path)
     except ConfigError as error:
         for problem in error.problems:
-            _print_rows(str(problem), sys.stderr)
+            print_rows(str(problem), sys.stderr)
         if error.total > 1:
             warn(f"{path} has {error.total} errors")
         return None
-
-
-def _print_rows(text: str, stream: TextIO) -> None:
-    print(*map(printable, text.split("\n")), sep="\n", file=stream)
 
 
 def _seconds(argument: str) -> float:

@@ -4,7 +4,8 @@ import asyncio
 import logging
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
+from importlib.util import find_spec
 from pathlib import Path
 
 from kom.cli.output import change_row
@@ -19,12 +20,15 @@ SITE = Path(__file__).with_name("stations.yaml")
 
 
 def run_demo(seconds: float | None) -> int:
-    with logging_to(level=logging.WARNING):
-        asyncio.run(_demo(seconds))
+    on_terminal = sys.stdin.isatty() and sys.stdout.isatty() and bool(find_spec("textual"))
+    with logging_to(level=logging.CRITICAL if on_terminal else logging.WARNING):
+        asyncio.run(_demo(seconds, _browse if on_terminal else _print_changes))
     return 0
 
 
-async def _demo(seconds: float | None) -> None:
+async def _demo(
+    seconds: float | None, show: Callable[[Service, asyncio.Event], Awaitable[None]]
+) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -42,8 +46,20 @@ async def _demo(seconds: float | None) -> None:
                 f"or: curl '{service.sedona_url}/sedona/request/set?pump&1&8'\n",
                 file=sys.stderr,
             )
-            with suppress(TimeoutError):
-                await asyncio.wait_for(_print_changes(service, stop), seconds)
+            if seconds is not None:
+                asyncio.get_running_loop().call_later(seconds, stop.set)
+            await show(service, stop)
+
+
+async def _browse(service: Service, stop: asyncio.Event) -> None:
+    from kom.client import Client
+    from kom.tui.app import Browser
+
+    browser = Browser(Client(service.url))
+    ending = asyncio.create_task(stop.wait())
+    ending.add_done_callback(lambda task: None if task.cancelled() else browser.exit())
+    await browser.run_async()
+    ending.cancel()
 
 
 async def _print_changes(service: Service, stop: asyncio.Event) -> None:

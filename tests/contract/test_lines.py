@@ -13,6 +13,7 @@ import asyncio
 import importlib
 import os
 import pkgutil
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -105,3 +106,13 @@ async def test_stopping_the_last_station_disconnects_and_leaks_nothing(device, s
         await flows(device, site, number)
     await until(lambda: resources() <= before + 2)
     assert device.commands() == []
+
+
+async def test_a_reload_that_replaces_a_point_keeps_the_connection_and_sends_nothing(device, site):
+    await commanded(device, site, 7)
+    connects, path = site.line.counters["connects"], site.driver.site.path
+    path.write_text(re.sub(r'\breading(?="?: *\{)', "renamed", path.read_text()))
+    assert (await site.driver.reload()).added == ["l.s.renamed"]
+    site.reading = site.driver.table.get("l.s.renamed")
+    await flows(device, site, 3)
+    assert (site.driver.lines["l"].counters["connects"], device.commands()) == (connects, [7])

@@ -83,7 +83,7 @@ async def test_a_write_goes_through_the_broker_and_comes_back(tmp_path):
 async def test_signals(tmp_path, no_broker, number):
     with KomProcess(SITE, tmp_path, env=no_broker) as kom:
         kom.signal(signal.SIGHUP)
-        await until(lambda: "SIGHUP is ignored" in kom.log())
+        await until(lambda: "reloaded: nothing has changed" in kom.log())
         events = kom.client.events()
         assert next(events)[0] == "snapshot"
         with socket.create_connection(("127.0.0.1", urlsplit(kom.url).port)):

@@ -1,0 +1,1 @@
+"""The point browser: a Textual client of the HTTP API."""

@@ -3,6 +3,7 @@
 import time
 
 from kom.cli.arguments import Arguments, Commands, name, text
+from kom.cli.csv_output import print_csv
 from kom.cli.output import (
     change_row,
     point_row,
@@ -16,6 +17,7 @@ from kom.client import Client, Document, Refused, Unreachable, WriteUncertain
 from kom.errors import KomError
 
 _RECONNECT_DELAY = 0.5
+_CSV_COLUMNS = ("name", "type", "value", "unit", "time", "valid", "reason", "priority")
 
 
 def register(commands: Commands) -> None:
@@ -29,6 +31,7 @@ def register(commands: Commands) -> None:
             type=name,
             help="which points, such as 'plant.*.temp' (default: all)",
         )
+    get.add_argument("--csv", action="store_true", help="print CSV, for a spreadsheet")
     watch.add_argument(
         "--interval",
         metavar="TIME",
@@ -49,10 +52,15 @@ def register(commands: Commands) -> None:
 
 
 def _get(client: Client, arguments: Arguments) -> None:
+    if arguments.csv and arguments.json:
+        raise KomError("choose one of --csv and --json")
     points = client.points(arguments.globs)
     _require_match(client, points, arguments.globs)
     if arguments.json:
         print_json({"points": points})
+        return
+    if arguments.csv:
+        print_csv(_CSV_COLUMNS, ([point[key] for key in _CSV_COLUMNS] for point in points))
         return
     rows = [
         (point["name"], point["type"], value_text(point), point["time"], remarks(point) or "ok")

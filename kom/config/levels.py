@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from kom.config.fields import Settings
@@ -56,6 +57,17 @@ def subsections(cls: type[Settings]) -> Mapping[str, type[Settings]]:
         for part in parts_of(annotation)
         if isinstance(part, type) and get_origin(part) is None and issubclass(part, Settings)
     }
+
+
+@per_class
+def path_keys(cls: type[Settings]) -> tuple[str, ...]:
+    """The settings that are file names, or sections that hold some."""
+    return tuple(
+        key
+        for key, annotation in field_types(cls).items()
+        if Path in parts_of(annotation)
+        or (key in subsections(cls) and path_keys(subsections(cls)[key]))
+    )
 
 
 def advise(

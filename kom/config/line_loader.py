@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from kom import registry
+from kom.config.csv_points import ENCODING_KEY, FILE_KEY, PointLists
 from kom.config.fields import Finding
 from kom.config.levels import Level
 from kom.config.names import Aliases, check_name
@@ -25,7 +26,9 @@ def levels_of(known: type[Line] | None) -> tuple[Level, Level, Level]:
     protocol = known or Line
     return (
         Level("a line", protocol.line_settings, ("stations",)),
-        Level("a station", protocol.station_settings, ("template", "points")),
+        Level(
+            "a station", protocol.station_settings, ("template", "points", FILE_KEY, ENCODING_KEY)
+        ),
         Level("a point", protocol.point_settings),
     )
 
@@ -54,6 +57,7 @@ class LineLoader:
         self._validator = validator
         self._report = validator.report
         self._templates = templates
+        self._point_lists = PointLists(validator)
         self._point_count = 0
         self._equal_points: dict[tuple[Any, ...], tuple[Any, tuple[Finding, ...]]] = {}
         self._shared_points: dict[tuple[int, Level, Extent], _Points] = {}
@@ -129,9 +133,14 @@ class LineLoader:
         if "template" in outcome.doubtful:
             scope = _without_template(scope)
         written = scope.validator.section(section, "points", subject, may_be_empty=True)
-        if written is None:
+        if written is not None and scope.extent is not Extent.COMMON:
+            written = self._point_lists.under(written, section, scope.point.settings, subject)
+        if written is None or (FILE_KEY in outcome.doubtful and FILE_KEY not in section):
             definition = StationDefinition(outcome.config, {}, complete=False)
         else:
+            if FILE_KEY in section:  # a copy, in which the protocol's findings find their rows
+                section = section.over(Section(section.place))
+                section["points"] = written
             self._count(written, own)
             points = self._points(written, subject, f"point {name}.", scope)
             for point in points.aliased:

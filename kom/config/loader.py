@@ -5,18 +5,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from kom.config.decoding import read_text
 from kom.config.fields import RelativePath, Settings, setting, settings
+from kom.config.includes import read_site_files
 from kom.config.levels import Level
 from kom.config.line_loader import LineLoader, levels_of
 from kom.config.model import ApiConfig, SedonaConfig
 from kom.config.names import check_name
-from kom.config.problems import ConfigError, Place, Report
+from kom.config.problems import ConfigError, Report
 from kom.config.site import LineDefinition, Site
 from kom.config.templates import Templates
-from kom.config.tree import BROKEN, Section
+from kom.config.tree import Section
 from kom.config.validation import Validator
-from kom.config.yaml_reader import read_yaml
 
 
 @settings
@@ -26,7 +25,7 @@ class SiteConfig(Settings):
     )
 
 
-TOP = Level("the top level", SiteConfig, ("api", "sedona", "templates", "lines"))
+TOP = Level("the top level", SiteConfig, ("include", "api", "sedona", "templates", "lines"))
 API = Level("the section api", ApiConfig)
 SEDONA = Level("the section sedona", SedonaConfig)
 
@@ -34,7 +33,7 @@ SEDONA = Level("the section sedona", SedonaConfig)
 def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
     """Raises ConfigError. Opens no socket, creates no file and needs no event loop."""
     report = Report()
-    root = _read_root(path, os.environ if environ is None else environ, report)
+    root = read_site_files(path, os.environ if environ is None else environ, report)
     folder = path.absolute().parent
     outer = Validator(report, folder, (TOP, API, SEDONA))
     validator = replace(outer, levels=(*outer.levels, *levels_of(None)))
@@ -50,18 +49,9 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
         raise ConfigError(report.errors)
     if not lines:
         report.add(root.place_of("lines"), "the site has no lines", is_note=True)
-    return Site(path, api.config, folder / top.config.state_dir, lines, report.notes, sedona, environ)
-
-
-def _read_root(path: Path, environ: Mapping[str, str], report: Report) -> Section:
-    root = read_yaml(read_text(path), str(path), environ, report)
-    if isinstance(root, Section):
-        return root
-    if root is not BROKEN:
-        fault = "is empty" if root is None else "must hold  key: value  lines"
-        hint = "start with  lines:  and indent each line's name and settings under it"
-        report.add(Place(str(path), 1), f"the file {fault}", hint)
-    raise ConfigError(report.errors)
+    return Site(
+        path, api.config, folder / top.config.state_dir, lines, report.notes, sedona, environ
+    )
 
 
 def _load_lines(

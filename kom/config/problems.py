@@ -65,6 +65,10 @@ class Report:
                 place.file, place.line, _shortened(text), hint and _shortened(hint)
             )
 
+    def absorb(self, error: ConfigError) -> None:
+        for problem in error.problems:
+            self.add(Place(problem.file, problem.line), problem.message, problem.hint)
+
     @property
     def is_flooded(self) -> bool:
         """Whether so much is wrong that a costly hint would hardly be shown."""

@@ -20,6 +20,18 @@ _TEMPLATE = {
     "type": ["string", "number", "array"],
     "items": {"type": ["string", "number"]},
 }
+_POINT_LIST = {
+    "points_csv": {"description": "A CSV file of points, relative to this file.", "type": "string"},
+    "points_csv_encoding": {
+        "description": "Its code page, such as windows-1250, if it is not Unicode.",
+        "type": ["string", "integer"],
+    },
+}
+_INCLUDE = {
+    "description": "More files of this site, relative to this one. Globs are allowed.",
+    "type": ["string", "array"],
+    "items": {"type": "string"},
+}
 
 
 class _Generator(GenerateJsonSchema):
@@ -66,6 +78,7 @@ def site_schema() -> Schema:
     template = {"anyOf": [_reference(f"{name}.template") for name in protocols] or [{}]}
     site = _object(SiteConfig, "site", definitions)
     site["properties"] |= {
+        "include": _INCLUDE,
         "api": _object(ApiConfig, "api", definitions)
         | {"description": "The HTTP API.", "type": ["object", "null"]},
         "sedona": _object(SedonaConfig, "sedona", definitions)
@@ -97,8 +110,10 @@ def _define_protocol(name: str, protocol: type[Line], definitions: Schema) -> No
     station = _object(protocol.station_settings, f"{name}.station", definitions)
     line = _object(protocol.line_settings, f"{name}.line", definitions)
     whole_points = {"additionalProperties": {"required": point.pop("required", [])}}
-    whole = {"required": station.pop("required", []), "properties": {"points": whole_points}}
+    own_keys = {"required": station.pop("required", [])}
+    whole = own_keys | {"properties": {"points": whole_points}}
     station["properties"]["points"] = _named(_reference(f"{name}.point"), "The values, by name.")
+    station["properties"] |= _POINT_LIST
     line["properties"]["stations"] = _named(
         _reference(f"{name}.station"), "The devices on the line, by name.", may_hold_dots=False
     )
@@ -108,7 +123,7 @@ def _define_protocol(name: str, protocol: type[Line], definitions: Schema) -> No
     definitions[f"{name}.station"] = station | {
         "properties": station["properties"] | {"template": _TEMPLATE},
         "if": {"required": ["template"]},
-        "else": whole,
+        "else": {"if": {"required": ["points_csv"]}, "then": own_keys, "else": whole},
     }
 
 

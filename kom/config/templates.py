@@ -77,19 +77,23 @@ class Templates:
         return did_you_mean(name, self._sections) or "define it under  templates:"
 
 
+def points_over(ours: Section, theirs: Section) -> Section:
+    """Points merge by name, and then key by key."""
+    points = ours.over(theirs)
+    for name, point in ours.items():
+        if isinstance(point, Section) and name in theirs:
+            inherited = theirs[name]
+            points[name] = point.over(inherited) if isinstance(inherited, Section) else inherited
+    return points
+
+
 def _laid_over(own: Section, base: Section) -> Section:
     merged = own.over(base)
     ours, theirs = own.get("points"), base.get("points")
     if not isinstance(theirs, Section):
         return merged
     if isinstance(ours, Section) and ours:
-        merged["points"] = points = ours.over(theirs)
-        for name, point in ours.items():
-            if isinstance(point, Section) and name in theirs:
-                inherited = theirs[name]
-                points[name] = (
-                    point.over(inherited) if isinstance(inherited, Section) else inherited
-                )
+        merged["points"] = points_over(ours, theirs)
     elif ours is not BROKEN and (isinstance(ours, Gap) or ours in ({}, [])):
         merged["points"] = theirs
     return merged

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from kom.config.environment import Substituted
 from kom.config.fields import Finding, Settings, UnknownChoice, all_findings
-from kom.config.levels import Level, advise, field_types, home_of, per_class, subsections
+from kom.config.levels import Level, advise, field_types, home_of, path_keys, per_class, subsections
 from kom.config.partial import partial_settings, run_until_doubt
 from kom.config.problems import Place, Report
 from kom.config.secrecy import Concealed, is_secret, shown_key, without_secret
@@ -99,6 +99,7 @@ class Validator:
             raw = {key: value for key, value in raw.items() if not isinstance(value, Gap)}
         if extent is Extent.COMMON:
             raw = {key: raw[key] for key in raw if key in field_types(level.settings)}
+        _anchor_paths(raw, section, level.settings)
         context = {"folder": self.folder}
         config, errors = None, []
         try:
@@ -220,6 +221,22 @@ class _KeysAsWritten:
         if path[:-1] not in self._by_parent:
             self._by_parent[path[:-1]] = {key: key for key in follow(self._root, path[:-1])[0]}
         return self._by_parent[path[:-1]].get(str(path[-1]), str(path[-1]))
+
+
+def _anchor_paths(raw: dict[str, Any], section: Section, cls: type[Settings]) -> None:
+    """A relative path starts at the folder of the file in which it is written."""
+    for key in path_keys(cls):
+        value, folder = raw.get(key), Path(section.place_of(key).file).absolute().parent
+        if isinstance(value, dict) and key in subsections(cls):
+            _anchor_paths(value, section[key], subsections(cls)[key])
+        elif isinstance(value, list):
+            raw[key] = [_anchored(item, folder) for item in value]
+        elif value is not None:
+            raw[key] = _anchored(value, folder)
+
+
+def _anchored(value: object, folder: Path) -> object:
+    return str(folder / value) if isinstance(value, str) and value else value
 
 
 def _label(path: KeyPath) -> str:

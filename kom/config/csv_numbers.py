@@ -10,7 +10,7 @@ _NUMBER = re.compile(r"([+-]?)([0-9.,][0-9.,' ]{0,60}?)((?:[eE][+-]?[0-9]+)? ?[a
 _EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = re.compile(r"[0-9]*([.,]?)[0-9]*")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
-_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2019", "-'")
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:

@@ -91,7 +91,7 @@ class _Rows:
         self._report = report
         parts = {key: list(parts_of(hint)) for key, hint in field_types(settings).items()}
         self._numeric = {key for key in parts if float in parts[key] or int in parts[key]}
-        self._lists = {key for key in parts if tuple in map(get_origin, parts[key])}
+        self._lists = {key for key in parts if any(get_origin(p) is tuple for p in parts[key])}
         numbers = {
             cell
             for _, cells in table.rows
@@ -103,11 +103,11 @@ class _Rows:
     def points(self, start: Place) -> Section:
         points = Section(start)
         for place, cells in self._table.rows:
-            name = cells.get("name")
+            name = cells.get("name", "")
             if name in points:
                 message = f"the point {quoted(name)} is on line {points.place_of(name).line} too"
                 self._report.add(place, message, "rename or remove one")
-            elif name is not None:
+            elif name:
                 points.put(name, self._point(name, cells, place), place)
             elif cells:
                 self._report.add(place, "this row has settings but no name")

@@ -28,7 +28,9 @@ _SYNONYMS = {
     }.items()
     for synonym in synonyms
 }
-_PADDING = " \t\n\u00a0\u200b\u202f\ufeff"
+# What text pasted from a web page or a PDF brings along unseen.
+_ODD_SPACES = str.maketrans("\u00a0\u202f\u2009", "   ", "\u200b\ufeff")
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +42,11 @@ class Table:
 
 def read_table(text: str, file: str, keys: Collection[str], report: Report) -> Table:
     """`keys` holds `name`. Raises ConfigError when the table as a whole cannot be trusted."""
-    lines = [line + "\n" for line in text.split("\n")]
+    if control := _CONTROL.search(text):
+        place = Place(file, text.count("\n", 0, control.start()) + 1)
+        message = f"there is an invisible control character (U+{ord(control[0]):04X}) in this row"
+        raise refusal(place, message, "delete it; the file must be plain text")
+    lines = [line + "\n" for line in text.translate(_ODD_SPACES).split("\n")]
     start, delimiter = _find_header(lines, file, keys)
     records = _records(lines, start, delimiter, file)
     header_place, header = next(records)
@@ -81,7 +87,9 @@ def _find_header(lines: list[str], file: str, keys: Collection[str]) -> tuple[in
                 found = set(_columns(next(reader)[:MAX_COLUMNS], keys).values())
             except csv.Error:
                 continue
-            # The widest match, as a title such as "Name;Unit" may look like a header too.
+            if found >= {"name", "type", "address"}:
+                return start, delimiter
+            # Else the widest match, as a title such as "Name;Unit" may look like a header too.
             if "name" in found and len(found) > best[0]:
                 best = len(found), start, delimiter
     if not best[2]:
@@ -101,7 +109,7 @@ def _records(
     place = Place(file, start + 1)
     try:
         for cells in reader:
-            yield place, [cell.strip(_PADDING) for cell in cells]
+            yield place, [cell.strip() for cell in cells]
             place = Place(file, start + reader.line_num + 1)
     except csv.Error:
         raise refusal(
@@ -131,8 +139,8 @@ def _check_header(
             raise refusal(place, f"the columns {both} both give {key}", "rename or remove one")
         titles[key] = header[index]
     for index, title in enumerate(header):
-        if index not in columns and (key := _misspelt(title, set(keys) - set(titles))):
-            hint = f"did you mean {key}? To have the column ignored, name it less alike"
+        if index not in columns and (meant := _misspelt(title, set(keys) - set(titles))):
+            hint = f"did you mean {meant}? To have the column ignored, name it less alike"
             raise refusal(place, f"unknown column {quoted(title)}", hint)
 
 

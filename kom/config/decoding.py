@@ -34,6 +34,8 @@ def read_bytes(path: Path, named_at: Place | None = None) -> bytes:
             data = file.read(MAX_FILE_SIZE + 1)
     except OSError as error:
         raise refusal(place, f"cannot read {name}: {error.strerror}") from None
+    except UnicodeEncodeError:
+        raise refusal(place, f"cannot read {name}: its name needs a UTF-8 locale") from None
     if len(data) > MAX_FILE_SIZE:
         raise refusal(place, f"{name} is larger than the limit of {MAX_FILE_SIZE >> 20} MiB")
     return data

@@ -89,6 +89,7 @@ class _Files:
             if not isinstance(name, str) or not name or "\0" in name:
                 raise refusal(place, "include takes a file name, or a list of file names")
             try:
+                os.fsencode(name)  # an ASCII-only locale cannot spell every name
                 files = _files_named(name, path)
             except (OSError, ValueError) as error:
                 raise refusal(place, f"cannot look for {quoted(name)}: {error}") from None

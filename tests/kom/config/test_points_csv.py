@@ -1,6 +1,9 @@
 import pytest
+import yaml
+from jsonschema import Draft202012Validator
 
 from kom.config import decoding
+from kom.config.schema import site_schema
 from tests.kom.config.sites import STATION_SLOT, assert_problems, in_line, in_station, points_of
 
 SITE = in_station("address: a/b\npoints_csv: p.csv")
@@ -20,6 +23,7 @@ def sheet(tmp_path):
     "data",
     [
         CLEAN,
+        CLEAN.replace("temp", "\u00a0te\u200bmp"),
         SEMICOLONS.encode("cp1250"),
         "sep=;\r\n" + SEMICOLONS.replace("\n", "\r\n"),
         CLEAN.replace(",", "\t").encode("utf-16"),
@@ -67,6 +71,8 @@ def test_numbers(load, sheet, scale, offset, expected):
         ("Title\n" + HEAD + "t;Di;JA=t;2;", (3, "plant.boiler.t", "numeric")),
         ("name,type,address,scael\n", (1, "did you mean scale")),
         ("name,type,Type\n", (1, "both give type")),
+        (HEAD + "t;Ai;JA=t\0;;", (2, "U+0000")),
+        ("name;type;address\nt;Ai;JA=t\n" + HEAD, (3, "5 cells")),
         ("t,Ai,JA=t\n", (1, "no header")),
         (b"PK\x03\x04", (1, "workbook")),
         ((CLEAN + "čas,Ai,JA=c,,").encode("cp1250"), (4, "points_csv_encoding")),
@@ -111,3 +117,11 @@ def test_files_that_cannot_be_had(problems, sheet, monkeypatch):
     assert_problems(found, (STATION_SLOT + 2, "not an encoding"))
     monkeypatch.setattr(decoding, "MAX_FILE_SIZE", 1000)
     assert_problems(problems(SITE), (STATION_SLOT + 1, "limit"))
+
+
+def test_the_schema_lets_the_file_complete_a_point():
+    validator = Draft202012Validator(site_schema())
+    partial = in_station("address: a/b\npoints: {temp: {scale: 2}}") + "include: [a.yaml]\n"
+    assert not validator.is_valid(yaml.safe_load(partial))
+    listed = partial.replace("address: a/b", "address: a/b\n        points_csv: p.csv")
+    assert validator.is_valid(yaml.safe_load(listed))

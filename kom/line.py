@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn
 
 from typing_extensions import TypeVar
 
@@ -23,6 +23,9 @@ from kom.stations import Station, StationConfigT
 from kom.table import PointTable
 from kom.values import Value
 from kom.writes import Delivery, Writer
+
+if TYPE_CHECKING:
+    from kom.browse import Browser
 
 LineConfigT = TypeVar("LineConfigT", bound=LineConfig, default=Any)
 
@@ -104,6 +107,11 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
     def explain(self) -> Iterable[str]:
         """Rows for `kom check --plan`: what the compiled line is going to do."""
         return ()
+
+    def browser(self) -> "Browser":
+        """What the line has seen, configured or not."""
+        hint = "; try kom scan" if type(self).scan is not Line.scan else ""
+        raise KomError(f"line {self.name} has nothing to browse{hint}")
 
     def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
         """Probe a range of addresses, read-only, between the line's usual work.

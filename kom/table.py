@@ -12,10 +12,15 @@ from kom.points import PastSample, Point, Tap
 Selector = Callable[[Point], object]
 
 
-def glob_selector(*globs: str) -> Selector:
-    """Selects by full name. Only `*` and `?` are special, since names may hold brackets."""
+def glob_matcher(*globs: str) -> Callable[[str], object]:
+    """Only `*` and `?` are special, since names may hold brackets."""
     patterns = [fnmatch.translate(glob.replace("[", "[[]")) for glob in globs]
-    matches = re.compile("|".join(patterns) or "(?!)").match
+    return re.compile("|".join(patterns) or "(?!)").match
+
+
+def glob_selector(*globs: str) -> Selector:
+    """Selects by full name."""
+    matches = glob_matcher(*globs)
     return lambda point: matches(point.name)
 
 

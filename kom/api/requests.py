@@ -67,14 +67,19 @@ def duration(request: web.Request, key: str) -> float | None:
         raise ApiError(400, f"{key}: {error}") from None
 
 
-def selector(request: web.Request) -> Selector:
-    """The points that any `match` parameter selects; all of them without one."""
-    globs = request.query.getall("match", ["*"])
-    if len(globs) > _MOST_GLOBS or not all(0 < len(glob) <= _LONGEST_GLOB for glob in globs):
+def globs(request: web.Request) -> list[str]:
+    found = request.query.getall("match", ["*"])
+    if len(found) > _MOST_GLOBS or not all(0 < len(glob) <= _LONGEST_GLOB for glob in found):
         raise ApiError(
             400, f"match takes 1 to {_LONGEST_GLOB} characters, at most {_MOST_GLOBS} times"
         )
-    return bool if "*" in globs else glob_selector(*globs)
+    return found
+
+
+def selector(request: web.Request) -> Selector:
+    """The points that any `match` parameter selects; all of them without one."""
+    wanted = globs(request)
+    return bool if "*" in wanted else glob_selector(*wanted)
 
 
 async def json_body(request: web.Request, required: str, *optional: str) -> dict[str, Any]:

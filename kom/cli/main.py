@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from kom import __version__
 from kom.cli import (
+    browse_command,
     driver_commands,
     line_commands,
     point_commands,
@@ -22,6 +23,7 @@ _COMMAND_GROUPS = (
     site_commands,
     line_commands,
     point_commands,
+    browse_command,
     scan_command,
     driver_commands,
 )

@@ -11,6 +11,7 @@ from kom.line import Line, LineContext
 from kom.stations import NOT_REACHED_YET
 from kom.values import Value
 from kom.writes import Delivery
+from lines.can.browse import CanBrowser
 from lines.can.error_frames import BUS_OFF, RESTARTED, describe_error
 from lines.can.frames import ERROR, REMOTE, Frame, shown_id
 from lines.can.links.base import MAX_FILTERS, Link
@@ -36,6 +37,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         self._senders: dict[CanStation, Sender] = {}
         self._routes: dict[int, Receive] = {}
         self._is_bus_off = False
+        self._browser = CanBrowser(self)
         self._ignored = 0
         """Frames of the present batch that were for no station."""
 
@@ -61,8 +63,14 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
             station.expect_data_within(config.timeout if config.listens else None)
             if not config.listens and self._link is not None and not self._is_bus_off:
                 station.mark_up()
+        self.apply_filters()
+
+    def apply_filters(self) -> None:
         if self._link is not None:
-            self._link.set_filters(self._router.matches)
+            self._link.set_filters([] if self._browser.wants_every_frame else self._router.matches)
+
+    def browser(self) -> CanBrowser:
+        return self._browser
 
     def explain(self) -> Iterable[str]:
         for station in self.stations.values():
@@ -79,7 +87,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         async with opened_link(self) as link:
             try:
                 self._link = link
-                link.set_filters(self._router.matches)
+                self.apply_filters()
                 self.link_up(f"{self.config.interface} {self.config.channel}")
                 self._on_bus_usable()
                 await link.serve()
@@ -97,6 +105,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
             for can_id, data in frames:
                 kind = "error " if can_id & ERROR else "remote " if can_id & REMOTE else ""
                 self.tracer(f"received {kind}{shown_id(can_id)} {data.hex(' ')}")
+        self._browser.note(frames, stamp)
         known_route = self._routes.get
         self._ignored = 0
         for can_id, data in frames:

@@ -15,6 +15,7 @@ from kom.values import Value
 from kom.writes import Delivery
 from lines.mqtt import outputs
 from lines.mqtt.broker_line import BrokerLine
+from lines.mqtt.browse import MqttBrowser
 from lines.mqtt.checks import check_line
 from lines.mqtt.client import RETAIN, Endpoint, Message, Will, filter_matches
 from lines.mqtt.gate import Gate, HoldingRoom, Receive
@@ -53,7 +54,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         self._room = HoldingRoom(self, self.client)
         self._gates: dict[MqttStation, Gate] = {}
         self._wills = Wills()
-        self._host: Host | None = None
+        self.host: Host | None = None
+        self._browser = MqttBrowser(self)
         self.discoverer = Discoverer(self, lambda: self.config.max_discovered)
 
     @classmethod
@@ -78,12 +80,12 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         self._router = Router(self._addressed, self._on_slow_expression, found)
         self._routes: dict[str, Receive] = {}
         is_host = self.config.payload_type is PayloadType.SPARKPLUG or self.config.sparkplug_host_id
-        if self._host is not None:
-            self._host.compile()
+        if self.host is not None:
+            self.host.compile()
         elif is_host or len(plain) < len(stations):
             from lines.sparkplug.host.host import Host  # protobuf costs time and memory
 
-            self._host = Host(self)
+            self.host = Host(self)
         self.client.set_subscriptions(self._subscriptions())
         for station in stations if self.connected else ():
             if station.error == NOT_REACHED_YET:  # new, or just started
@@ -91,8 +93,11 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def link_down(self, reason: str) -> None:
         super().link_down(reason)
-        if self._host is not None:
-            self._host.on_link_down(f"link down: {reason}")
+        if self.host is not None:
+            self.host.on_link_down(f"link down: {reason}")
+
+    def browser(self) -> MqttBrowser:
+        return self._browser
 
     def station_for(self, topic: str) -> MqttStation | None:
         return self._router.route(topic)[0]
@@ -103,8 +108,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             outputs.check_written_topic(raw)
         elif role is Role.ACK_ID:
             self._gates[station].acknowledge(raw)
-        elif role is Role.METRIC and self._host is not None:
-            await self._host.write(point, raw)
+        elif role is Role.METRIC and self.host is not None:
+            await self.host.write(point, raw)
         else:
             setting = partial(inherited, station.config, self.config)
             topic = outputs.topic_for(point)
@@ -120,31 +125,32 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def make_will(self, endpoint: Endpoint) -> Will | None:
         config = self.config
-        if self._host is not None and self._host.presence is not None:
-            return self._host.presence.make_will()
+        if self.host is not None and self.host.presence is not None:
+            return self.host.presence.make_will()
         if not config.will_flag or config.will_topic is None:
             return None
         payload = encode_text(config.will_message, config.payload_encoding)
         return Will(config.will_topic, payload, config.will_qos, config.will_retain)
 
     def on_connected(self, session_present: bool) -> None:
-        if self._host is not None:
-            self._host.on_connected()
+        if self.host is not None:
+            self.host.on_connected()
 
     def on_link_up(self) -> None:
-        if self._host is not None:
-            self._host.on_link_up()
+        if self.host is not None:
+            self.host.on_link_up()
         for gate in self._gates.values():
             gate.show_first()  # the outage has invalidated it
         for station in self.stations.values():
             self._presume_up(station)
 
     def before_disconnect(self) -> None:
-        if self._host is not None and self._host.presence is not None:
-            self._host.presence.leave()
+        if self.host is not None and self.host.presence is not None:
+            self.host.presence.leave()
 
     def on_messages(self, messages: list[Message]) -> None:
         stamp = times.now()
+        self._browser.note(messages, stamp)
         known_route = self._routes.get
         for message in messages:
             (known_route(message[0]) or self._find_route(message[0]))(message, stamp)
@@ -154,8 +160,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         limit = self.config.max_packet_size
         self.last_error = f"skipped {size} bytes on {topic[:200]}: max_packet_size is {limit}"
         self.log.warning("a message is too large; %s", self.last_error)
-        if self._host is not None:
-            self._host.on_oversized(topic)
+        if self.host is not None:
+            self.host.on_oversized(topic)
         station = self.station_for(topic)
         if station is not None and station in self._receivers:
             station.invalidate_points("the last message was past max_packet_size", times.now())
@@ -164,7 +170,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         """Behind a broker, a device counts as there unless something says that it is not."""
         if station in self._wills.dead:
             self._wills.bury(station)
-        elif self._host is None or not self._host.is_waiting_for_a_birth(station):
+        elif self.host is None or not self.host.is_waiting_for_a_birth(station):
             station.mark_up()
 
     def _payload_type(self, station: MqttStation) -> PayloadType:
@@ -174,7 +180,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def _subscriptions(self) -> dict[str, int]:
         filters = self.config.topic_filter
-        presence = self._host and self._host.presence
+        presence = self.host and self.host.presence
         uncovered = [
             topic
             for topic in (*self._wills.by_topic, *([presence.topic] if presence else []))
@@ -197,7 +203,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
     def _find_route(self, topic: str) -> Receive:
         station, is_final = self._router.route(topic)
         receive = self._receivers.get(station) if station is not None else None
-        if self._host is not None and (for_host := self._host.route(topic)):
+        if self.host is not None and (for_host := self.host.route(topic)):
             is_also_plain = receive and station and station.config.address != OTHER_TOPICS
             receive = partial(_receive_twice, for_host, receive) if is_also_plain else for_host
         elif topic in self._wills.by_topic:

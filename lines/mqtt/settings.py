@@ -123,6 +123,8 @@ class MqttLineConfig(BrokerConfig):
     max_held_messages: Count = setting("Messages that may wait for ACK_ID.", default=10_000)
     max_held_size: Size = setting("Their size in all.", default=16 * 2**20)
     max_cached_topics: Count = setting("Topics whose station is remembered.", default=50_000)
+    max_browsed: Count = setting("Topics whose last message is kept.", default=10_000)
+    max_browsed_size: Size = setting("Their size in all.", default=8 * 2**20)
     discover: Flag = setting("Make stations and points from births and JSON.", default=False)
     max_discovered: Count = setting("Stations and points that may be made so.", default=50_000)
     sparkplug_host_id: Annotated[Text, checked_by(check_id)] | None = setting(

@@ -1,6 +1,7 @@
 """Sparkplug messages per CPU-second of the receiver: `kom run` beside paho with pysparkplug."""
 
 import argparse
+import random
 import subprocess
 import sys
 from functools import partial
@@ -23,7 +24,8 @@ _TYPES = [DataType.INT32] * 2 + [DataType.DOUBLE] * 2 + [DataType.FLOAT] * 6
 class Workload:
     """Births, then `count` messages of 10 stamped metrics, whose values all change each time."""
 
-    def __init__(self, count: int, *, by_alias: bool) -> None:
+    def __init__(self, count: int, *, by_alias: bool, shuffled: bool = False) -> None:
+        self._shuffle = random.Random(1).shuffle if shuffled else lambda _: None
         self.count, self.topics, self._by_alias = count, DEVICES, by_alias
         nodes = {self._source(device).of_node for device in range(DEVICES)}
         self._seq = {node: numbers() for node in nodes}
@@ -46,7 +48,9 @@ class Workload:
 
     def _report(self, number: int, verb: str) -> tuple[str, bytes]:
         payload, device = Payload(), number % DEVICES
-        for index, name in enumerate(FIELDS):
+        order = list(enumerate(FIELDS))
+        self._shuffle(order)
+        for index, name in order:
             metric = payload.metrics.add(timestamp=1_700_000_000_000 + number)
             if verb == "BIRTH":
                 metric.datatype = _TYPES[index]
@@ -121,10 +125,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--messages", type=int, default=50_000)
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--shuffled", action="store_true", help="no two messages alike in shape")
     options = parser.parse_args()
     print(describe_machine())
     for key, by_alias in (("name", False), ("alias", True)):
-        work = Workload(options.messages, by_alias=by_alias)
+        work = Workload(options.messages, by_alias=by_alias, shuffled=options.shuffled)
         contenders = {
             "kom": partial(measure_kom, work),
             "paho + pysparkplug": partial(measure_peer, work),

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 DEEPEST_TEMPLATE = 16
 LONGEST_NAME = 1024
-_FIRST_CREDIT = 192  # enough to learn three layouts at once
+LAYOUT_PRICE = 128
+"""Learning a layout costs as much as many messages, so it has to be earned."""
 _UNIT_PROPERTIES = ("engunit", "unit", "units", "engineeringunits")
 _USUAL_FIELDS = {
     **dict.fromkeys(SIMPLE_TYPES, "int_value"),
@@ -43,7 +44,7 @@ class Members:
         self.parameters: dict[str, Metric] = {}
         self.layouts: dict[int, Layout] = {}
         """By the length of the message. To be cleared when a metric's `points` change."""
-        self.credit = _FIRST_CREDIT
+        self.credit = LAYOUT_PRICE
 
     def find(self, wire: Any) -> "Metric | None":
         if wire.name:

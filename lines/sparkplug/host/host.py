@@ -88,6 +88,10 @@ class Host:
         ):
             self.rebirths.request(node.id, cause)
 
+    def ask_all_for_births(self) -> None:
+        for node in {source.node.id for source in self.sources.values()}:
+            self.rebirths.request(node, "somebody is browsing", is_routine=True)
+
     # The connection.
 
     def on_connected(self) -> None:

@@ -16,15 +16,15 @@ from kom.points import update_points
 from kom.times import LATEST
 from lines.sparkplug import wire
 from lines.sparkplug.datatypes import DataType
-from lines.sparkplug.host.births import Members, Metric
+from lines.sparkplug.host.births import LAYOUT_PRICE, Members, Metric
 from lines.sparkplug.host.samples import valid_stamp
 from lines.sparkplug.wire import varint
 
 LONGEST = 16 * 1024
 MOST_LAYOUTS = 4
 """For one node or device."""
-PRICE = 64
-"""Learning costs as much as many messages, so past the first layouts it is done only this often."""
+REWARD = 8
+"""Credit for a message that a layout has read. One that protobuf had to read earns 1."""
 
 _STAMP, _METRICS, _SEQ_TAG = 1, 2, b"\x18"
 _METRIC_STAMP = 3
@@ -115,10 +115,10 @@ def without_seq(data: bytes) -> tuple[bytes, int]:
 
 def learn(members: Members, data: bytes, payload: Any) -> None:
     """`payload` is `data` as protobuf has read it, and its metrics are all plain."""
-    members.credit += 1
-    if members.credit < PRICE or len(data) > LONGEST:
+    members.credit = min(members.credit + 1, MOST_LAYOUTS * LAYOUT_PRICE)
+    if members.credit < LAYOUT_PRICE or len(data) > LONGEST:
         return
-    members.credit -= PRICE
+    members.credit -= LAYOUT_PRICE
     data, _ = without_seq(data)
     try:
         layout = _layout_of(data, [members.find(each) for each in payload.metrics])

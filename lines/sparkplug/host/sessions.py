@@ -56,6 +56,7 @@ class Sessions:
             layout = members.layouts.get(len(body))
             if layout and (values := layout.read(body)) and node.sequence.take(seq):
                 node.last_payload, node.last_source = data, source
+                members.credit += layouts.REWARD
                 self._note_life(source)
                 layout.apply(body, values, stamp)
                 return

@@ -131,7 +131,7 @@ async def test_a_gap_filled_in_time_is_applied_in_order(start):
     await edge.send("DDATA", double("v", 99), seq=3)  # a late copy
     await edge.send("DDATA", double("v", 5), seq=5)
     assert (changes, edge.rebirths) == ([("v", 2), ("v", 3), ("v", 4), ("v", 5)], 0)
-    assert edge.line._host.sources["G", "N", None].node.gap_timer is None
+    assert edge.line.host.sources["G", "N", None].node.gap_timer is None
 
 
 async def test_a_flood_behind_a_gap_does_not_wait_for_the_timeout(start):

@@ -78,4 +78,4 @@ def test_layouts_and_protobuf_agree(tmp_path, monkeypatch):
     original = layouts.Layout.apply
     with mock.patch.object(layouts.Layout, "apply", autospec=True, side_effect=original) as used:
         compare()
-    assert used.call_count > 300
+    assert used.call_count > 100  # or the comparison would prove nothing

@@ -44,6 +44,8 @@ class SeenSource:
     settings: dict[str, Any]
     """Of that station, or of the new one."""
     points: list[SeenPoint]
+    name: str | None = None
+    """What a new station's name should resemble, if not the source."""
 
     def id_of(self, point: SeenPoint | None = None) -> str:
         return self.source if point is None else f"{self.source}\0{point.address}"
@@ -75,6 +77,13 @@ class Browser(ABC):
     dropped = 0
     """Sources that were not kept, for want of room."""
 
+    async def prepare(self) -> None:  # noqa: B027
+        """Slow work that `sources` needs, done off the loop. Raises KomError."""
+
+    def implied_stations(self) -> dict[str, dict[str, Any]]:
+        """The settings of stations that would vanish if a file named only others."""
+        return {}
+
     @abstractmethod
     def sources(self) -> Iterator[SeenSource]:
         """Lazily, and safe against traffic between two steps."""
@@ -102,7 +111,9 @@ class Suggestion:
             return
         station, taken = seen.extends, (self._stations, self._line.stations)
         if station is None:
-            name = station_name(seen.source, lambda name: any(name in each for each in taken))
+            name = station_name(
+                seen.name or seen.source, lambda name: any(name in t for t in taken)
+            )
         else:
             name = station.name
         _, points = self._stations.setdefault(name, (seen.settings, {}))
@@ -119,12 +130,16 @@ class Suggestion:
                 points[free] = {"type": each.type, "address": each.address, **each.settings}
 
     def text(self) -> str:
-        line = {"protocol": self._line.config.protocol, **self._line.browser().line_settings()}
+        browser = self._line.browser()
+        line = {"protocol": self._line.config.protocol, **browser.line_settings()}
         rows = ["lines:", f"  {_scalar(self._line.name)}:", *_block(line, 4), "    stations:"]
         for name, (settings, points) in self._stations.items():
             rows += [f"      {_scalar(name)}:", *_block(settings, 8), "        points:"]
             for point, keys in points.items():
                 rows.append(f"          {_scalar(point)}: {{{', '.join(_block(keys, 0))}}}")
+        for name, settings in browser.implied_stations().items():
+            if name not in self._stations:
+                rows.append(f"      {_scalar(name)}: {{{', '.join(_block(settings, 0))}}}")
         return "\n".join([*rows, ""])
 
 
@@ -150,5 +165,5 @@ def _escaped(character: str) -> str:
 
 def _shortened(value: Any) -> Any:
     if isinstance(value, str) and len(value) > LONGEST_VALUE:
-        return value[:LONGEST_VALUE] + "..."
+        return value[: LONGEST_VALUE - 3] + "..."
     return value

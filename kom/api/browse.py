@@ -33,6 +33,10 @@ def _browser(request: web.Request) -> Browser:
 
 
 async def _sources(browser: Browser) -> AsyncIterator[SeenSource]:
+    try:
+        await browser.prepare()
+    except KomError as error:
+        raise ApiError(400, str(error)) from None
     began = time.monotonic()
     for source in browser.sources():
         yield source

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-from kom.browse import Browser, SeenPoint, SeenSource
-from kom.values import PointType
-from lines.can.frames import ERROR, LARGEST_ID, REMOTE, Frame, shown_id
+from kom.browse import Browser, SeenSource
+from lines.can.dbc import read_dbc
+from lines.can.frames import ERROR, REMOTE, Frame
+from lines.can.offers import Offers
 
 if TYPE_CHECKING:
     from lines.can.line import CanLine
@@ -23,6 +24,8 @@ class CanBrowser(Browser):
         self._latest: dict[int, bytes] = {}
         self._stamps: dict[int, int] = {}
         self._closing: asyncio.TimerHandle | None = None
+        self._offers = Offers(line.config, {})
+        self._offers_for: object = None
 
     @property
     def wants_every_frame(self) -> bool:
@@ -39,29 +42,33 @@ class CanBrowser(Browser):
         self._latest.clear()
         self._stamps.clear()
         self.dropped = 0
+        self._offers_for = None
         self._open_filters()
 
+    async def prepare(self) -> None:
+        config = self._line.config
+        if config.dbc is not None and self._offers_for is not self._line.config:
+            messages = await asyncio.to_thread(read_dbc, config.dbc, config.j1939)
+            self._offers, self._offers_for = Offers(config, messages), config
+
     def line_settings(self) -> dict[str, Any]:
-        return {"interface": self._line.config.interface, "channel": self._line.config.channel}
+        config = self._line.config
+        optional = {"fd": config.fd or None, "dbc": config.dbc and config.dbc.absolute()}
+        settings: dict[str, Any] = {"interface": config.interface, "channel": config.channel}
+        settings |= optional | {"j1939": config.j1939}
+        return {key: value for key, value in settings.items() if value is not None}
+
+    def implied_stations(self) -> dict[str, dict[str, Any]]:
+        return self._offers.implied_stations(self._line.stations)
 
     def sources(self) -> Iterator[SeenSource]:
         self._open_filters()
         owners = [(m, each) for each in self._line.stations.values() for m in each.config.matches]
         stamps = self._stamps.copy()
         for can_id, data in sorted(self._latest.items()):
-            if can_id & (ERROR | REMOTE):
-                continue
-            station = next((each for m, each in owners if can_id & m.mask == m.can_id), None)
-            settings: dict[str, Any] = {"address": f"0x{can_id & LARGEST_ID:X}"}
-            if can_id > LARGEST_ID:
-                settings["extended"] = True
-            # Nothing in a frame tells where its signals lie, so its bytes are offered as a start.
-            points = [
-                SeenPoint("field", f"{8 * index}|8@1+", PointType.CI, byte, f"byte{index}")
-                for index, byte in enumerate(b"" if station else data)
-            ]
-            shown = shown_id(can_id), data.hex(" "), stamps[can_id]
-            yield SeenSource("frame", *shown, station, None, settings, points)
+            if not can_id & (ERROR | REMOTE):
+                station = next((each for m, each in owners if can_id & m.mask == m.can_id), None)
+                yield self._offers.seen(can_id, data, stamps[can_id], station)
 
     def _open_filters(self) -> None:
         earlier = self._closing

@@ -29,7 +29,7 @@ def resolve_line(definition: LineDefinition) -> Iterator[Finding]:
     except KomError as error:
         yield Finding(str(error), "dbc")
         return
-    resolver = _Resolver(config, messages)
+    resolver = Resolver(config, messages)
     if config.dbc and not definition.stations:
         yield from resolver.add_all_messages(definition.stations)
     senders: dict[int, str] = {}
@@ -47,7 +47,7 @@ def resolve_line(definition: LineDefinition) -> Iterator[Finding]:
                 yield Finding(f"station {first} sends this frame too", "address", hint, name)
 
 
-class _Resolver:
+class Resolver:
     def __init__(self, line: CanLineConfig, messages: dict[str, DbcMessage]) -> None:
         self._line = line
         self._messages = messages

@@ -1,6 +1,5 @@
 """The last message of each topic, read only when somebody asks."""
 
-import re
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ from kom.browse import Browser, SeenPoint, SeenSource
 from kom.errors import BadValue
 from kom.values import PointType, parse_number
 from lines.mqtt.client import Message
-from lines.mqtt.expressions import is_literal
+from lines.mqtt.expressions import escaped
 from lines.mqtt.json_address import format_path
 from lines.mqtt.json_discovery import fields_of, name_hint
 from lines.mqtt.payloads import Encoding, decode_text, parse_json
@@ -73,6 +72,8 @@ class MqttBrowser(Browser):
             "port": config.port,
             "payload_type": config.payload_type is not PayloadType.TEXT and config.payload_type,
             "nonstandard_topic": config.nonstandard_topic,
+            "item_separator": config.item_separator != "->" and config.item_separator,
+            "payload_encoding": config.payload_encoding != "auto" and config.payload_encoding,
         }
         written = ", ".join(f"{host}:{port}" if port else host for host, port in hosts)
         return {"host": written, **{key: value for key, value in optional.items() if value}}
@@ -96,7 +97,9 @@ class MqttBrowser(Browser):
         if kind is PayloadType.SPARKPLUG:
             station = kind = None
         encoding = line.config.payload_encoding
-        text = decode_text(payload, Encoding.AUTO)
+        if station is not None:
+            encoding = inherited(station.config, line.config, "payload_encoding")
+        text = _text(payload, encoding)
         points = _fields(payload, encoding) if kind is not PayloadType.TEXT else []
         kind = kind or (PayloadType.JSON if points else PayloadType.TEXT)
         if is_sparkplug:
@@ -104,13 +107,21 @@ class MqttBrowser(Browser):
         elif not points:
             point_type = PointType.TXTI if parse_number(text) is None else PointType.AI
             points = [SeenPoint("field", Role.IN_DATA, point_type, text, "value")]
-        exact = topic if is_literal(topic) else re.sub(r"[\\.^$*+?{}\[\]|()]", r"\\\g<0>", topic)
-        settings: dict[str, Any] = {"address": station.config.address if station else exact}
+        is_written = station is not None and station not in line.discovered
+        address = station.config.address if station and is_written else escaped(topic)
+        settings: dict[str, Any] = {"address": address}
         if kind is not line.config.payload_type:
             settings["payload_type"] = kind
         return SeenSource(
             "topic", topic, text, self.stamps[topic], routed, station, settings, points
         )
+
+
+def _text(payload: bytes, encoding: Encoding) -> str:
+    try:
+        return decode_text(payload, encoding)
+    except BadValue:
+        return decode_text(payload, Encoding.AUTO)
 
 
 def _fields(payload: bytes, encoding: Encoding) -> list[SeenPoint]:

@@ -24,6 +24,11 @@ def is_literal(address: str) -> bool:
     return _SPECIAL.search(address) is None
 
 
+def escaped(topic: str) -> str:
+    """An address that matches this topic alone."""
+    return _SPECIAL.sub(r"\\\g<0>", topic)
+
+
 def compile_expression(address: str) -> re.Pattern[str] | None:
     try:
         with warnings.catch_warnings(action="ignore"):

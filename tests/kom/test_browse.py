@@ -1,7 +1,7 @@
 import json
 
 import orjson
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kom.browse import Suggestion
@@ -105,3 +105,28 @@ async def test_browse_include_reload_through_the_commands(tmp_path):
             assert kom.cli("reload").stdout == "added l.s.y\nadded l.b\n"
             broker.publish("b", "22")
             await until(lambda: kom.point("l.b.value")["value"] == 22)
+
+
+def test_an_offered_address_takes_no_other_source(tmp_path):
+    def messages(name, number):
+        birth = encode(double("x", number), seq=0)
+        return {
+            "json": (f"t/{name}", b'{"x": %d}' % number, 0, 0),
+            "sparkplug": (f"spBv1.0/G/NBIRTH/{name}", birth, 0, 0),
+        }
+
+    @given(NAMES.filter(lambda name: not {"#", "/"} & set(name)), st.booleans())
+    @example("a.", False)
+    @example("(a)", True)
+    @example("a*", False)
+    @on_virtual_time
+    async def check(name, discover):
+        for kind, message in messages(name, 1).items():
+            line = line_of(line_yaml(f"payload_type: {kind}\ndiscover: {discover}"), tmp_path)
+            line.on_messages([message])
+            configured = line_of(suggested(line), tmp_path)
+            others = [messages(other, 2)[kind] for other in {"a", "aa", "aaa"} - {name}]
+            configured.on_messages([message, *others])
+            assert values(configured) == [1]
+
+    check()

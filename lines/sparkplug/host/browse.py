@@ -6,10 +6,12 @@ from typing import Any
 
 from kom.browse import SeenPoint, SeenSource
 from kom.values import presented
+from lines.mqtt.expressions import escaped, is_literal
 from lines.mqtt.routing import OTHER_TOPICS
 from lines.sparkplug.host.births import Metric
 from lines.sparkplug.host.directory import is_process_value, suggested_point
 from lines.sparkplug.host.host import Host
+from lines.sparkplug.topics import OLD_STATE_PREFIX, SourceId
 
 
 def seen_sources(host: Host, stamps: Mapping[str, int]) -> Iterator[SeenSource]:
@@ -21,7 +23,10 @@ def seen_sources(host: Host, stamps: Mapping[str, int]) -> Iterator[SeenSource]:
             continue
         routed = source.stations[0] if source.stations else None
         station = routed if routed and routed.config.address != OTHER_TOPICS else None
-        settings = {"address": station.config.address if station else str(source.id)}
+        is_written = station is not None and station not in host.line.discovered
+        settings = {
+            "address": station.config.address if station and is_written else _only(source.id)
+        }
         if config.payload_type != "sparkplug":
             settings["payload_type"] = "sparkplug"
         metrics = filter(is_process_value, source.members.leaves() if source.members else ())
@@ -30,6 +35,13 @@ def seen_sources(host: Host, stamps: Mapping[str, int]) -> Iterator[SeenSource]:
         yield SeenSource(
             "topic", str(source.id), state, max(heard), routed, station, settings, points
         )
+
+
+def _only(source: SourceId) -> str:
+    """An address that takes no other node or device. A short one is an expression too."""
+    short = str(source)
+    is_plain = is_literal(short) and not short.startswith(OLD_STATE_PREFIX)
+    return short if is_plain else escaped(source.topic("DATA"))
 
 
 def _seen(metric: Metric, separator: str) -> SeenPoint:

@@ -5,6 +5,7 @@ api:
   listen: "127.0.0.1:${KOM_API_PORT:-8021}"   # ${NAME:-default} reads the environment
 sedona:                                       # try: curl '127.0.0.1:8022/sedona/request/query?full'
   listen: "127.0.0.1:${KOM_SEDONA_PORT:-8022}"
+state_dir: ${KOM_STATE_DIR:-state}            # the archive and the outboxes
 
 templates:
   boiler:                                     # what all the boilers have in common
@@ -12,7 +13,7 @@ templates:
     time_mask: UNIXMS
     station_will_payload: offline
     points:
-      temperature: {type: Ai, address: "JA=water.temp", unit: °C}
+      temperature: {type: Ai, address: "JA=water.temp", unit: °C, archive: true}
       pressure:    {type: Ai, address: "JA=water.mbar", unit: bar, scale: 0.001}
       burner:      {type: Di, address: "JA=burners[1].on"}
 

@@ -12,6 +12,7 @@ from kom.config.site import LineDefinition, Site
 from kom.errors import KomError
 from kom.line import Line, LineContext
 from kom.reload import Decisions, Differences, changed_settings, update_line
+from kom.store.store import Store
 from kom.supervisor import supervise
 from kom.table import PointTable
 from kom.writes import Writer
@@ -29,8 +30,9 @@ class Driver:
                 raise KomError(f"{site.path} has no line named {name!r} (its lines: {known})")
         self.site = site
         self.table = PointTable()
-        self.writer = Writer()
-        self._context = LineContext(self.table, self.writer, site.state_dir)
+        self.store = Store(site.state_dir, site.store, self.table)
+        self.writer = Writer(self.store)
+        self._context = LineContext(self.table, self.writer, site.state_dir, self.store)
         self._only_lines = only_lines
         self.lines: dict[str, Line] = {
             name: self._build(definition) for name, definition in self._chosen(site).items()
@@ -39,6 +41,13 @@ class Driver:
         self._changing = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
+        self.store.adapt(self.lines)
+        try:
+            await self.store.start()
+        except KomError:
+            await self.store.close()
+            raise
+        self.writer.restore_holds(self.lines)
         for line in self.lines.values():
             self._start(line)
         return self
@@ -46,6 +55,7 @@ class Driver:
     async def __aexit__(self, *_: object) -> None:
         await self._changing.acquire()  # for good: no reload may follow
         await asyncio.gather(*(self._stop(line) for line in self.lines.values()))
+        await self.store.close()
 
     async def reload(self) -> Differences:
         """Apply the file as it is now. Raises ConfigError, and then nothing has changed."""
@@ -67,7 +77,7 @@ class Driver:
     async def _apply(self, site: Site) -> Differences:
         found, decisions, wanted = Differences(), Decisions(), self._chosen(site)
         _keep_fixed_sections(self.site, site, found)
-        self.site = site
+        self.site, self.store.config = site, site.store
         ending = [
             line
             for name, line in self.lines.items()
@@ -79,6 +89,8 @@ class Driver:
             for station in list(line.stations.values()):
                 decisions.remove_station(station)
             del self.lines[line.name]
+            if line.name in self.store.outboxes:
+                self.store.outboxes[line.name].follow(None)  # its successor follows anew below
             (found.reconnected if line.name in wanted else found.removed).append(line.name)
         for name, definition in wanted.items():
             if name in self.lines:
@@ -91,6 +103,8 @@ class Driver:
         self.lines = {name: self.lines[name] for name in wanted}
         stations = (each for line in self.lines.values() for each in line.stations.values())
         self.table.reorder(point for station in stations for point in station.points)
+        self.store.adapt(self.lines)
+        self.writer.restore_holds(self.lines)
         return found
 
     def _chosen(self, site: Site) -> dict[str, LineDefinition]:
@@ -127,5 +141,4 @@ def _keep_fixed_sections(old: Site, new: Site, found: Differences) -> None:
     for section in filter(is_fixed.get, is_fixed):
         setattr(new, section, getattr(old, section))
         found.needs_restart.append(section)
-    if old.api != new.api:
-        found.changed.append("api")
+    found.changed += [key for key in ("api", "store") if getattr(old, key) != getattr(new, key)]

@@ -20,6 +20,7 @@ from kom.errors import KomError
 from kom.log import Tracer
 from kom.points import Point, PointConfigT
 from kom.stations import Station, StationConfigT
+from kom.store.store import Store
 from kom.table import PointTable
 from kom.values import Value
 from kom.writes import Delivery, Writer
@@ -37,6 +38,7 @@ class LineContext:
     table: PointTable
     writer: Writer
     state_dir: Path
+    store: Store
 
 
 @dataclass(frozen=True, slots=True)

@@ -96,6 +96,7 @@ class Station(Generic[StationConfigT, PointConfigT]):
         if self.error is None:
             return
         outage, self.error = self.error, None
+        self.line.table.report_station(self)
         stamp = times.now()
         for point in self.points:
             if point.reason == outage:
@@ -114,6 +115,7 @@ class Station(Generic[StationConfigT, PointConfigT]):
         if hard:
             self._hard_error_at = 0.0
         self.error = reason
+        self.line.table.report_station(self)
         self.stop_timers()
         self.invalidate_points(reason, times.now() if stamp is None else stamp)
 
@@ -135,6 +137,7 @@ class Station(Generic[StationConfigT, PointConfigT]):
             return
         self.mode = mode
         self.active = mode is Mode.ON
+        self.line.table.report_station(self)
         self.error = NOT_REACHED_YET
         self._hard_error_at = time.monotonic() + self._hard_error_after
         self.stop_timers()

@@ -4,10 +4,14 @@ import fnmatch
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from kom import times
 from kom.errors import REMOVED
 from kom.points import PastSample, Point, Tap
+
+if TYPE_CHECKING:
+    from kom.stations import Station
 
 Selector = Callable[[Point], object]
 
@@ -37,6 +41,8 @@ class PointTable:
     def __init__(self) -> None:
         self._points: dict[str, Point] = {}
         self._watches: list[Watch] = []
+        self.on_station_changed: list[Callable[[Station | None], object]] = []
+        """Called when a station goes up or down; with None, when points have come or gone."""
         self.is_transient = False
         """Set while a line reports a value that its device says is not worth keeping."""
         self.revision = 0
@@ -58,7 +64,7 @@ class PointTable:
     def add(self, point: Point) -> None:
         """Watchers that select the new point hear of it as of a change."""
         self._points[point.name] = point
-        self.revision += 1
+        self._revise()
         if self._watches:
             point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
             point.report()
@@ -70,13 +76,17 @@ class PointTable:
 
     def reorder(self, points: Iterable[Point]) -> None:
         self._points = {point.name: point for point in points}
-        self.revision += 1
+        self._revise()
 
     def remove(self, point: Point) -> None:
         del self._points[point.name]
-        self.revision += 1
+        self._revise()
         point.invalidate(REMOVED, times.now())
         point.taps = ()
+
+    def report_station(self, station: "Station | None") -> None:
+        for listener in self.on_station_changed:
+            listener(station)
 
     def report_past(self, sample: PastSample) -> None:
         for watch in self._watches:
@@ -95,6 +105,10 @@ class PointTable:
     def unwatch(self, watch: Watch) -> None:
         self._watches.remove(watch)
         self._retap(watch, lambda taps: tuple(tap for tap in taps if tap is not watch.tap))
+
+    def _revise(self) -> None:
+        self.revision += 1
+        self.report_station(None)
 
     def _retap(self, watch: Watch, change: Callable[[tuple[Tap, ...]], tuple[Tap, ...]]) -> None:
         # Points with the same watchers share one tuple. Holding the old one keeps its id unique.

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import TYPE_CHECKING
 
 from kom import times
 from kom.config.model import Mode
@@ -21,6 +22,10 @@ from kom.errors import (
 from kom.points import Point
 from kom.values import Value, quoted
 
+if TYPE_CHECKING:
+    from kom.store.store import Store
+
+_HOLD = "hold/"
 CLEAR_HOLD, STRONGEST, WEAKEST = 0, 1, 16
 
 log = logging.getLogger("write")
@@ -44,7 +49,8 @@ class _Turns:
 class Writer:
     """Writes to one point take turns, so each is judged against the hold that the last one left."""
 
-    def __init__(self) -> None:
+    def __init__(self, store: "Store") -> None:
+        self._store = store
         self._turns: dict[Point, _Turns] = {}
         self._pending: dict[str, int] = {}
 
@@ -57,6 +63,8 @@ class Writer:
             line.counters["writes_failed"] += 1
             log.warning("%s", error, extra={"subject": point.name})
             raise
+        if self._save_hold(point):
+            await self._store.committed()
         line.counters["writes"] += 1
         outcome = delivery.value + ("" if priority is None else f" at priority {priority}")
         log.info("%s = %s: %s", point.name, quoted(value), outcome, extra={"subject": point.name})
@@ -90,6 +98,21 @@ class Writer:
             log.info("%s released from priority %s", point.name, point.priority)
             point.priority = None
             point.report()
+            if self._save_hold(point):
+                self._store.when_committed(lambda: None)
+
+    def restore_holds(self, line_names: Container[str]) -> None:
+        """Only the holds come back after a restart. Their values are never sent again."""
+        for name, priority in self._store.memory.with_prefix(_HOLD).items():
+            point = self._store.table.get(name)
+            if point is not None and point.config.type.is_output:
+                if point.station.real_hold(point) != priority:
+                    point.station.restore_hold(point, priority)
+            elif name.partition(".")[0] in line_names:
+                self._store.memory.put(_HOLD + name, None)
+
+    def _save_hold(self, point: Point) -> bool:
+        return self._store.memory.put(_HOLD + point.name, point.station.real_hold(point))
 
     async def _write(self, point: Point, value: Value, priority: int | None) -> Delivery:
         timeout = point.station.line.config.write_timeout

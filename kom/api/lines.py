@@ -32,7 +32,7 @@ async def _list_lines(request: web.Request) -> web.Response:
     for line in list(request.app[DRIVER].lines.values()):
         described.append(line.describe())
         await asyncio.sleep(0)
-    return json_response({"lines": described})
+    return json_response({"lines": described, "store": request.app[DRIVER].store.describe()})
 
 
 async def _get_line(request: web.Request) -> web.Response:

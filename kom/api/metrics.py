@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -29,7 +30,12 @@ class _Collected:
 
 async def exposition(driver: Driver, streams: EventStreams) -> bytes:
     lines = list(driver.lines.values())
-    families = [await _points(lines), *_lines(lines), *_process(streams)]
+    families = [
+        await _points(lines),
+        *_lines(lines),
+        *_store(driver.store.describe()),
+        *_process(streams),
+    ]
     registry = CollectorRegistry()
     registry.register(_Collected(families))
     return generate_latest(registry)
@@ -64,6 +70,18 @@ def _lines(lines: list[Line]) -> Iterator[Metric]:
                 counters[name] = CounterMetricFamily(name, f"Counter {key}.", labels=["line"])
             counters[name].add_metric([line.name], count)
     yield from (connected, stations, *counters.values())
+
+
+def _store(store: dict[str, Any]) -> Iterator[Metric]:
+    yield GaugeMetricFamily("kom_store_failing", "1 while the disk fails.", bool(store["error"]))
+    yield GaugeMetricFamily("kom_store_bytes", "In use in the store's file.", store["bytes"])
+    yield CounterMetricFamily("kom_store_set_aside", "Damaged files.", len(store["set_aside"]))
+    for key, count in store["counters"].items():
+        yield CounterMetricFamily(f"kom_store_{key}", f"Store: {key}.", count)
+    waiting = GaugeMetricFamily("kom_outbox_samples", "Not yet delivered.", labels=["line"])
+    for name, count in store["outboxes"].items():
+        waiting.add_metric([name], count)
+    yield waiting
 
 
 def _process(streams: EventStreams) -> Iterator[Metric]:

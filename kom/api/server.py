@@ -5,7 +5,18 @@ from contextlib import AbstractAsyncContextManager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from kom.api import browse, events, inspection, lines, monitoring, points, reload, scan, writing
+from kom.api import (
+    browse,
+    events,
+    history,
+    inspection,
+    lines,
+    monitoring,
+    points,
+    reload,
+    scan,
+    writing,
+)
 from kom.api.guards import admit
 from kom.api.listener import Listener, serving
 from kom.api.requests import DRIVER, LARGEST_BODY, ApiError
@@ -13,7 +24,18 @@ from kom.api.responses import error_response
 from kom.driver import Driver
 
 # On the way down they stop in this order too: readers still see the last writes.
-_ROUTE_GROUPS = (points, writing, lines, scan, browse, inspection, reload, events, monitoring)
+_ROUTE_GROUPS = (
+    points,
+    writing,
+    lines,
+    scan,
+    history,
+    browse,
+    inspection,
+    reload,
+    events,
+    monitoring,
+)
 
 
 def listening(driver: Driver) -> AbstractAsyncContextManager[Listener]:

@@ -49,6 +49,7 @@ class _Writes:
             self._writer.release(point)
         except WriteError as error:
             return _refusal(error)
+        await request.app[DRIVER].store.committed()
         return json_response(point.describe())
 
     async def finish(self, _: web.Application) -> None:

@@ -18,9 +18,9 @@ def register(commands: Commands) -> None:
 
 
 def _status(client: Client, arguments: Arguments) -> None:
-    lines = client.lines()
+    lines, store = client.lines(), client.request("GET", "/api/store")
     if arguments.json:
-        print_json({"lines": lines})
+        print_json({"lines": lines, "store": store})
         return
     print_table(
         ("LINE", "PROTOCOL", "LINK", "COUNTERS", "ERROR"),
@@ -49,6 +49,14 @@ def _status(client: Client, arguments: Arguments) -> None:
     if stations:
         print()
         print_table(("STATION", "STATE", "POINTS", "COUNTERS", "ERROR"), stations)
+    if store["open"] or store["error"]:
+        facts = [
+            f"FAILING: {store['error']}" if store["error"] else "ok",
+            f"{store['bytes']:,} bytes",
+        ]
+        facts += [_counters(store), *(f"outbox {n}: {c}" for n, c in store["outboxes"].items())]
+        facts += [f"a damaged file is kept as {path}" for path in store["set_aside"]]
+        print(f"\nstore: {printable('; '.join(facts))}")
 
 
 def _counters(owner: Document) -> str:

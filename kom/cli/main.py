@@ -9,6 +9,7 @@ from kom import __version__
 from kom.cli import (
     browse_command,
     driver_commands,
+    history_command,
     line_commands,
     point_commands,
     scan_command,
@@ -24,6 +25,7 @@ _COMMAND_GROUPS = (
     line_commands,
     point_commands,
     browse_command,
+    history_command,
     scan_command,
     driver_commands,
 )

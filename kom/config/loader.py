@@ -9,7 +9,7 @@ from kom.config.fields import RelativePath, Settings, setting, settings
 from kom.config.includes import read_site_files
 from kom.config.levels import Level
 from kom.config.line_loader import LineLoader, levels_of
-from kom.config.model import ApiConfig, SedonaConfig
+from kom.config.model import ApiConfig, SedonaConfig, StoreConfig
 from kom.config.names import check_name
 from kom.config.problems import ConfigError, Report
 from kom.config.site import LineDefinition, Site
@@ -25,9 +25,12 @@ class SiteConfig(Settings):
     )
 
 
-TOP = Level("the top level", SiteConfig, ("include", "api", "sedona", "templates", "lines"))
+TOP = Level(
+    "the top level", SiteConfig, ("include", "api", "sedona", "store", "templates", "lines")
+)
 API = Level("the section api", ApiConfig)
 SEDONA = Level("the section sedona", SedonaConfig)
+STORE = Level("the section store", StoreConfig)
 
 
 def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
@@ -35,11 +38,13 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
     report = Report()
     root = read_site_files(path, os.environ if environ is None else environ, report)
     folder = path.absolute().parent
-    outer = Validator(report, folder, (TOP, API, SEDONA))
+    outer = Validator(report, folder, (TOP, API, SEDONA, STORE))
     validator = replace(outer, levels=(*outer.levels, *levels_of(None)))
     top = validator.validate(root, TOP, "")
     api_section = validator.section(root, "api", may_be_empty=True)
     api = validator.validate(api_section or Section(root.place), API, "api")
+    store_section = validator.section(root, "store", may_be_empty=True)
+    store = validator.validate(store_section or Section(root.place), STORE, "store")
     sedona = None
     if "sedona" in root and (section := validator.section(root, "sedona")) is not None:
         sedona = validator.validate(section, SEDONA, "sedona").config
@@ -50,7 +55,14 @@ def load_site(path: Path, environ: Mapping[str, str] | None = None) -> Site:
     if not lines:
         report.add(root.place_of("lines"), "the site has no lines", is_note=True)
     return Site(
-        path, api.config, folder / top.config.state_dir, lines, report.notes, sedona, environ
+        path,
+        api.config,
+        folder / top.config.state_dir,
+        lines,
+        report.notes,
+        sedona,
+        environ,
+        store.config,
     )
 
 

@@ -19,6 +19,7 @@ from kom.config.fields import (
     PositiveDuration,
     SecretText,
     Settings,
+    Size,
     Text,
     Texts,
     one_of,
@@ -170,3 +171,16 @@ class SedonaConfig(Settings):
                 "listen",
                 hint="list the clients, as in  allow: [10.1.0.5]  or listen on 127.0.0.1",
             )
+
+
+@settings
+class StoreConfig(Settings):
+    archive_max_age: PositiveDuration = setting("How long samples are kept.", default=30 * 86400.0)
+    archive_max_size: Annotated[Size, within(2**17)] = setting(
+        "Past this the oldest samples go.", default=256 * 2**20
+    )
+    commit_interval: PositiveDuration = setting(
+        "Samples that nobody waits for gather this long.", default=1.0
+    )
+    commit_gap: Duration = setting("The least time between two commits.", default=0.01)
+    max_pending: Count = setting("Samples that may wait in memory for the disk.", default=200_000)

@@ -8,7 +8,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from kom import registry
 from kom.config.fields import Settings
 from kom.config.loader import SiteConfig
-from kom.config.model import ApiConfig, SedonaConfig
+from kom.config.model import ApiConfig, SedonaConfig, StoreConfig
 from kom.config.names import MAX_NAME_LENGTH
 from kom.errors import KomError
 from kom.line import Line
@@ -83,6 +83,8 @@ def site_schema() -> Schema:
         | {"description": "The HTTP API.", "type": ["object", "null"]},
         "sedona": _object(SedonaConfig, "sedona", definitions)
         | {"description": "The G2021 gateway's Sedona HTTP protocol. Off when absent."},
+        "store": _object(StoreConfig, "store", definitions)
+        | {"description": "The archive's limits, and commits.", "type": ["object", "null"]},
         "templates": _named(template, "Settings and points that stations share, by name."),
         "lines": _named(line, "The connections to the outside, by name.", may_hold_dots=False),
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kom.config.model import ApiConfig, SedonaConfig
+from kom.config.model import ApiConfig, SedonaConfig, StoreConfig
 
 if TYPE_CHECKING:
     from kom.line import Line
@@ -41,3 +41,4 @@ class Site:
     sedona: SedonaConfig | None = None
     environ: Mapping[str, str] | None = field(default=None, repr=False)
     """What the file was read with, if not the environment of the process."""
+    store: StoreConfig = field(default_factory=StoreConfig)

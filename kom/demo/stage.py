@@ -5,6 +5,7 @@ import socket
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from importlib.metadata import entry_points
+from tempfile import TemporaryDirectory
 from typing import Any
 
 
@@ -17,6 +18,7 @@ class Stage(AsyncExitStack):
         """The environment of the demo's stations.yaml, and the only one that it sees."""
 
     async def start_simulators(self) -> None:
+        self.variables["KOM_STATE_DIR"] = self.enter_context(TemporaryDirectory(prefix="kom-demo-"))
         for entry in sorted(entry_points(group="kom.simulators"), key=lambda each: each.name):
             await entry.load()(self)
 

@@ -8,8 +8,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
+from urllib.parse import urlencode
 
 from kom.client import Client, Document
 from kom.errors import REMOVED, KomError
@@ -40,6 +42,8 @@ class Mirror:
         self.lines: list[Document] = []
         self.trends: dict[str, deque[tuple[float, float]]] = {}
         self.on_screen: list[str] = []
+        self.in_detail: str | None = None
+        self._history_of: str | None = None
         self.names_version = 0
         """Rises when points come or go."""
         self.validity_version = 0
@@ -124,11 +128,28 @@ class Mirror:
             if name in self.points:
                 self._take(point)
                 self._record(point)
+        if (chosen := self.details.get(self.in_detail or "")) and chosen["archive"]:
+            self._prepend_history(chosen["name"])
         self._answered_at, self._failure = time.monotonic(), None
 
     def _poll_lines(self) -> None:
         self.lines = self.client.lines()
         self.stopped.wait(sum(len(line["stations"]) for line in self.lines) / _STATIONS_A_SECOND)
+
+    def _prepend_history(self, name: str) -> None:
+        if name == self._history_of:
+            return
+        self._history_of = name
+        query = urlencode({"match": name, "since": "1h", "limit": 20_000})
+        in_thread(lambda: self._fetch_history(name, query))
+
+    def _fetch_history(self, name: str, query: str) -> None:
+        with suppress(KomError):  # the trend then has only what is seen from now on
+            samples = self.client.request("GET", f"/api/history?{query}")["samples"]
+            numeric = [each for each in samples if isinstance(each["value"], int | float)]
+            thinned = numeric[:: len(numeric) * 2 // TREND_SAMPLES + 1]
+            past = {(seconds_of(each["time"]), float(each["value"])) for each in thinned}
+            self.trends[name] = deque(sorted({*past, *self.trends.get(name, ())}), TREND_SAMPLES)
 
     def _record(self, point: Document) -> None:
         value: Any = point["value"]

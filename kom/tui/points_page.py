@@ -87,6 +87,7 @@ class PointsPage(Page):
     def _follow_cursor(self) -> None:
         self.mirror.on_screen = list(self.table.shown)
         name = self.detail.point_name = self.table.current
+        self.mirror.in_detail = name if self.detail.display else None
         self.detail.refresh()
         point = self.mirror.points.get(name)
         self._status.say(point_row(point)[:500] if point and not self.mirror.trouble else "")

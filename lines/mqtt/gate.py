@@ -99,5 +99,9 @@ class Gate:
 
     def _release_first(self) -> None:
         first = self._held.popleft()
-        first.ticket.release()
+        store = self._room.line.context.store
+        if store.receipts:  # something keeps samples, perhaps this message's
+            store.when_committed(first.ticket.release)
+        else:
+            first.ticket.release()
         self._room.dismiss(first.message)

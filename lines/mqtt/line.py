@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from kom import times
 from kom.config.fields import Finding
@@ -18,6 +18,7 @@ from lines.mqtt.broker_line import BrokerLine
 from lines.mqtt.browse import MqttBrowser
 from lines.mqtt.checks import check_line
 from lines.mqtt.client import RETAIN, Endpoint, Message, Will, filter_matches
+from lines.mqtt.durability import Durability
 from lines.mqtt.gate import Gate, HoldingRoom, Receive
 from lines.mqtt.json_discovery import fields_of
 from lines.mqtt.payloads import encode_text, parse_json
@@ -55,6 +56,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         self._gates: dict[MqttStation, Gate] = {}
         self._wills = Wills()
         self.host: Host | None = None
+        self._durability = Durability(context.store, name, self.client)
         self._browser = MqttBrowser(self)
         self.discoverer = Discoverer(self, lambda: self.config.max_discovered)
 
@@ -102,6 +104,11 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
     def station_for(self, topic: str) -> MqttStation | None:
         return self._router.route(topic)[0]
 
+    async def run(self) -> NoReturn:
+        if not self.clean_session:
+            self._durability.restore_session()
+        await super().run()
+
     async def write(self, point: MqttPoint, raw: Value) -> Delivery:
         station, role = point.station, point.config.role
         if role is Role.OUT_TOPIC:
@@ -116,6 +123,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             payload = encode_text(outputs.payload_for(point, raw), setting("payload_encoding"))
             if station in self._wills.dead:
                 raise WriteFailed(WILL_RECEIVED)
+            if setting("publish_qos") == 2 and not self.clean_session:
+                await self._durability.reserve_packet_id()
             await self.client.publish(
                 topic, payload, setting("publish_qos"), setting("publish_retain")
             )
@@ -137,6 +146,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             self.host.on_connected()
 
     def on_link_up(self) -> None:
+        if not self.clean_session:
+            self._durability.save_session()
         if self.host is not None:
             self.host.on_link_up()
         for gate in self._gates.values():
@@ -149,6 +160,9 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             self.host.presence.leave()
 
     def on_messages(self, messages: list[Message]) -> None:
+        self._durability.apply(messages, self._apply)
+
+    def _apply(self, messages: list[Message]) -> None:
         stamp = times.now()
         self._browser.note(messages, stamp)
         known_route = self._routes.get

@@ -1,6 +1,8 @@
 """A protocol without I/O, for testing the core and the API."""
 
 import asyncio
+import itertools
+import tempfile
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -47,6 +49,7 @@ class FakeLine(Line):
         return Delivery.CONFIRMED
 
 
+_STATE, _SITES = tempfile.TemporaryDirectory(), itertools.count()
 _ADAPTERS = {cls: TypeAdapter(cls) for cls in (ApiConfig, LineConfig, PointConfig, StationConfig)}
 
 
@@ -73,7 +76,7 @@ def fake_site(*lines, **api):
     return Site(
         path=Path("stations.yaml"),
         api=_ADAPTERS[ApiConfig].validate_python({"listen": "127.0.0.1:0", **api}),
-        state_dir=Path("state"),
+        state_dir=Path(_STATE.name) / str(next(_SITES)),
         lines={line.name: line for line in lines},
     )
 

@@ -14,7 +14,7 @@ from lines.mqtt.client.handler import Handler
 from lines.mqtt.client.inbox import Ticket
 from lines.mqtt.client.options import ClientOptions, Endpoint
 from lines.mqtt.client.session import Session
-from lines.mqtt.client.state import Publication, Waiter
+from lines.mqtt.client.state import Publication, SessionState, Waiter
 from lines.mqtt.client.topics import check_filter, check_qos, check_topic
 from lines.mqtt.client.transport import CLOSED_BY_BROKER
 
@@ -44,6 +44,11 @@ class MqttClient:
     def endpoint(self) -> Endpoint | None:
         """The broker that has accepted the present connection."""
         return self._connection.endpoint if self._connection and self.connected else None
+
+    @property
+    def state(self) -> SessionState:
+        """For an owner that keeps part of the session across restarts."""
+        return self._session.state
 
     @property
     def refused_filters(self) -> frozenset[str]:

@@ -104,11 +104,12 @@ def _take(metric: Metric, carrier: Any, sample: Sample) -> None:
                 point.update_past(raw, sample.stamp, reason)
             continue
         table = point.station.line.table
-        table.is_transient = sample.is_transient
+        was_transient = table.is_transient
+        table.is_transient |= sample.is_transient
         try:
             if reason is None:
                 point.update(raw, sample.stamp)
             else:
                 point.invalidate(reason, sample.stamp)
         finally:
-            table.is_transient = False
+            table.is_transient = was_transient

@@ -1,0 +1,226 @@
+"""What an uplink still has to deliver, in order.
+
+The newest records are in memory too. One that is confirmed before the next commit never reaches the
+disk, so a healthy uplink costs almost no flash writes.
+"""
+
+import asyncio
+import logging
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from kom.points import PastSample, Point
+from kom.store.database import insert_rows
+from kom.store.parts import Part
+from kom.store.samples import is_worth_keeping, restored, stored
+from kom.table import Selector, Watch
+from kom.values import PointType
+
+if TYPE_CHECKING:
+    from kom.store.disk import Disk
+    from kom.store.store import Store
+
+KEPT_IN_MEMORY = 2000
+_ROW_BYTES = 48
+_SIZE = f"coalesce(sum({_ROW_BYTES} + coalesce(length(reason), 0)"
+_SIZE += " + CASE WHEN typeof(value) IN ('text', 'blob') THEN length(value) ELSE 0 END), 0)"
+_RANGE = "FROM outbox WHERE uplink = ? AND id BETWEEN ? AND ?"
+_LAST_ID = 2**63 - 1
+
+log = logging.getLogger("store")
+
+
+class Record(NamedTuple):
+    id: int
+    name: str
+    type: PointType
+    time: int
+    value: Any
+    """None when invalid."""
+    reason: str | None
+    is_past: bool = False
+    """The device itself gave it as history."""
+
+
+class _Batch(NamedTuple):
+    records: list[Record]
+    confirmed: list[tuple[int, int]]
+    written_before: int
+
+
+class Outbox(Part):
+    def __init__(self, store: "Store", name: str) -> None:
+        self._store, self._name = store, name
+        self.max_size = 64 * 2**20
+        self.last_id = 0
+        self.added = asyncio.Event()
+        self.bytes_on_disk = 0
+        self._rows_on_disk = 0
+        self._recent: dict[int, Record] = {}
+        self._written_up_to = 0
+        self._disk_only_up_to = 0
+        self._confirmed: list[tuple[int, int]] = []
+        self._being_deleted: list[tuple[int, int]] = []
+        self._watch: Watch | None = None
+        self._unwritten = 0
+        self.is_loaded = False
+
+    def __len__(self) -> int:
+        return self._rows_on_disk + sum(number > self._written_up_to for number in self._recent)
+
+    def follow(self, selector: Selector | None) -> None:
+        """Record every change of these points from now on."""
+        table = self._store.table
+        if self._watch is not None:
+            table.unwatch(self._watch)
+        self._watch = table.watch(selector, self._on_change, self._on_past) if selector else None
+
+    def _on_change(self, point: Point) -> None:
+        if is_worth_keeping(point):
+            self.add(point.name, point.config.type, point.time, point.value, point.reason)
+
+    def _on_past(self, past: PastSample) -> None:
+        self.add(past.point.name, past.point.config.type, past.time, past.value, past.reason, True)
+
+    def add(
+        self,
+        name: str,
+        point_type: PointType,
+        time: int,
+        value: Any,
+        reason: str | None = None,
+        is_past: bool = False,
+    ) -> None:
+        store, number = self._store, self.last_id + 1
+        self.last_id = number
+        value = value if reason is None else None
+        self._recent[number] = Record(number, name, point_type, time, value, reason, is_past)
+        store.accepted += 1
+        self._unwritten += 1
+        if not store.is_dirty:
+            store.touch()
+        if self._unwritten == store.config.max_pending // 4:
+            store.when_committed(lambda: None)  # do not wait for the interval
+        if len(self._recent) > store.config.max_pending + KEPT_IN_MEMORY:
+            self._evict(len(self._recent) // 10)
+        self.added.set()
+
+    async def read(self, after: int, limit: int, up_to: int | None = None) -> list[Record] | None:
+        """The next unconfirmed records. None while older ones lie on a disk that cannot be read."""
+        up_to = _LAST_ID if up_to is None else up_to
+        while after < (end := min(self._disk_only_up_to, up_to)):
+            gone = [*self._confirmed, *self._being_deleted]
+            found = await self._store.read(partial(self._select, after, end, limit))
+            if found is None:
+                return None
+            after = found[-1].id if found else end
+            if fresh := [r for r in found if not any(a <= r.id <= b for a, b in gone)]:
+                return fresh
+        later = (record for number, record in self._recent.items() if after < number <= up_to)
+        return list(islice(later, limit))
+
+    def confirm(self, first: int, last: int) -> None:
+        """The peer has everything with an id in this range."""
+        is_short = last - first < len(self._recent)
+        for number in range(first, last + 1) if is_short else list(self._recent):
+            if first <= number <= last:
+                self._recent.pop(number, None)
+        if first <= self._written_up_to:
+            if self._confirmed and self._confirmed[-1][1] + 1 == first:
+                first = self._confirmed.pop()[0]
+            self._confirmed.append((first, last))
+            self._store.touch()
+
+    def _evict(self, count: int) -> None:
+        for number in list(islice(self._recent, count)):
+            del self._recent[number]
+            if number <= self._written_up_to:
+                self._disk_only_up_to = max(self._disk_only_up_to, number)
+            else:
+                self._store.counters["outbox_dropped"] += 1
+
+    # The store's side.
+
+    def load(self, disk: "Disk") -> int:
+        self._rows_on_disk, self.bytes_on_disk, last = disk.sql.execute(
+            f"SELECT count(*), {_SIZE}, coalesce(max(id), 0) {_RANGE}", (self._name, 0, _LAST_ID)
+        ).fetchone()
+        return int(last)
+
+    def loaded(self, found: int) -> None:
+        if not self.is_loaded and found:
+            # Whatever was taken before the file could be opened comes after what it holds.
+            records = [r._replace(id=found + self.last_id + r.id) for r in self._recent.values()]
+            self._recent = {record.id: record for record in records}
+            self._written_up_to = self._disk_only_up_to = found
+            self.last_id = found + 2 * self.last_id
+        elif found < self._written_up_to:  # a new file, or a commit that failed
+            self._written_up_to = max(found, self._disk_only_up_to)
+        self.is_loaded = True
+        self.added.set()
+
+    def take(self) -> _Batch:
+        records = [record for record in self._recent.values() if record.id > self._written_up_to]
+        batch = _Batch(records, self._confirmed, self._written_up_to)
+        self._being_deleted, self._confirmed, self._unwritten = self._confirmed, [], 0
+        self._written_up_to = self.last_id
+        return batch
+
+    def put_back(self, batch: _Batch) -> None:
+        self._confirmed[:0], self._being_deleted = batch.confirmed, []
+        self._written_up_to = batch.written_before
+
+    def write(self, disk: "Disk", batch: _Batch) -> tuple[int, int]:
+        if records := batch.records:
+            flat: list[Any] = []
+            numbers = disk.ids.of([(record.name, record.type) for record in records])
+            for record, point in zip(records, numbers, strict=True):
+                flat += (self._name, record.id, point, record.time, stored(record.value))
+                flat += (record.reason, record.is_past)
+            insert_rows(disk.sql, "INSERT OR IGNORE INTO outbox VALUES {}", 7, flat)
+            self._account(disk, records[0].id, records[-1].id, +1)
+        for first, last in batch.confirmed:
+            self._delete(disk, first, last)
+        dropped = dropped_up_to = 0
+        while self.bytes_on_disk > self.max_size and self._rows_on_disk > 0:
+            (dropped_up_to,) = disk.sql.execute(
+                "SELECT max(id) FROM (SELECT id FROM outbox WHERE uplink = ? ORDER BY id LIMIT ?)",
+                (self._name, self._rows_on_disk // 100 + 1),
+            ).fetchone()
+            if dropped_up_to is None:
+                self._rows_on_disk = self.bytes_on_disk = dropped_up_to = 0
+            dropped += self._delete(disk, 0, dropped_up_to)
+        return dropped, dropped_up_to
+
+    def written(self, batch: _Batch, outcome: tuple[int, int]) -> None:
+        dropped, dropped_up_to = outcome
+        self._being_deleted = []
+        if dropped:
+            self._store.counters["outbox_dropped"] += dropped
+            log.warning("the outbox of %s is full: dropping its oldest samples", self._name)
+            self._evict(sum(number <= dropped_up_to for number in self._recent))
+        on_disk = sum(number <= self._written_up_to for number in self._recent)
+        self._evict(max(on_disk - KEPT_IN_MEMORY, 0))
+
+    def _delete(self, disk: "Disk", first: int, last: int) -> int:
+        self._account(disk, first, last, -1)
+        return disk.sql.execute(f"DELETE {_RANGE}", (self._name, first, last)).rowcount
+
+    def _account(self, disk: "Disk", first: int, last: int, sign: int) -> None:
+        query = f"SELECT count(*), {_SIZE} {_RANGE}"
+        rows, size = disk.sql.execute(query, (self._name, first, last)).fetchone()
+        self._rows_on_disk += sign * rows
+        self.bytes_on_disk += sign * size
+
+    def _select(self, after: int, end: int, limit: int, disk: "Disk") -> list[Record]:
+        rows = disk.sql.execute(
+            "SELECT outbox.id, name, type, time, value, reason, is_past FROM outbox"
+            " JOIN points ON points.id = point"
+            " WHERE uplink = ? AND outbox.id > ? AND outbox.id <= ? ORDER BY outbox.id LIMIT ?",
+            (self._name, after, end, limit),
+        )
+        return [
+            Record(number, name, PointType(kind), time, restored(kind, value), reason, bool(past))
+            for number, name, kind, time, value, reason, past in rows
+        ]

@@ -1,0 +1,67 @@
+"""Knowing a message again whose values are stored already.
+
+A line commits the values, then acknowledges. Killed between the two, it gets the message once more.
+A receipt is committed together with the values, so it is there exactly when they are.
+"""
+
+from array import array
+from typing import TYPE_CHECKING
+
+from kom.store.parts import Part
+
+if TYPE_CHECKING:
+    from kom.store.disk import Disk
+    from kom.store.store import Store
+
+KEPT = 10_000
+"""For each line. Well under MQTT's 65,535 packet ids, so that an id used anew is never mistaken."""
+
+
+class Receipts(Part):
+    """Each is a number of 64 bits that the line derives from the message."""
+
+    def __init__(self, store: "Store", line: str) -> None:
+        self._store, self._line = store, line
+        self._known: set[int] = set()
+        self._older: set[int] = set()
+        self._new = array("Q")
+        self._since_pruning = KEPT
+
+    def __contains__(self, key: int) -> bool:
+        return key in self._known or key in self._older
+
+    def add(self, keys: list[int]) -> None:
+        if len(self._known) >= KEPT:
+            self._known, self._older = set(), self._known
+        self._known.update(keys)
+        self._new.extend(keys)
+        del self._new[:-KEPT]
+        self._store.touch()
+
+    def load(self, disk: "Disk") -> set[int]:
+        rows = disk.sql.execute("SELECT keys FROM receipts WHERE line = ?", (self._line,))
+        return {key for (blob,) in rows for key in array("Q", blob)}
+
+    def loaded(self, found: set[int]) -> None:
+        self._older |= found
+
+    def take(self) -> "array[int]":
+        new, self._new = self._new, array("Q")
+        return new
+
+    def put_back(self, batch: "array[int]") -> None:
+        self._new[:0] = batch
+
+    def write(self, disk: "Disk", batch: "array[int]") -> None:
+        if not batch:
+            return
+        disk.sql.execute("INSERT INTO receipts VALUES (NULL, ?, ?)", (self._line, batch.tobytes()))
+        self._since_pruning += len(batch)
+        if self._since_pruning >= KEPT // 4:
+            self._since_pruning = 0
+            disk.sql.execute(
+                "DELETE FROM receipts WHERE id IN (SELECT id FROM (SELECT id, length(keys) AS own,"
+                " sum(length(keys)) OVER (ORDER BY id DESC) AS total FROM receipts WHERE line = ?)"
+                " WHERE total - own >= ?)",
+                (self._line, 8 * KEPT),
+            )

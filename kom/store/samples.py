@@ -1,0 +1,32 @@
+"""A point's value as the file holds it."""
+
+from typing import Any
+
+import orjson
+
+from kom.config.model import Mode
+from kom.points import NO_VALUE_YET, Point
+from kom.values import Kind, PointType
+
+_WIDEST_INTEGER = 2**63 - 1
+_BOOLEANS = {each.value for each in PointType if each.kind is Kind.BOOLEAN}
+
+
+def stored(value: Any) -> Any:
+    """What SQLite has no type for goes as JSON in a blob."""
+    is_unfit = type(value) is list or (type(value) is int and value > _WIDEST_INTEGER)
+    return orjson.dumps(value) if is_unfit else value
+
+
+def restored(point_type: str, value: Any) -> Any:
+    if type(value) is bytes:
+        return orjson.loads(value)
+    return bool(value) if value is not None and point_type in _BOOLEANS else value
+
+
+def is_worth_keeping(point: Point) -> bool:
+    """Not what a simulation sets, what a device calls transient, or a point's empty start."""
+    station = point.station
+    if point.reason is None:
+        return station.mode is not Mode.SIMULATED and not station.line.table.is_transient
+    return point.value is not None and point.reason != NO_VALUE_YET

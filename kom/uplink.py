@@ -1,0 +1,55 @@
+"""What every uplink shares: choosing points, and taking commands for some of them."""
+
+import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Annotated
+
+from kom.config.fields import Finding, Integer, Size, within
+from kom.config.site import LineDefinition
+from kom.errors import WriteError
+from kom.line import Line
+from kom.points import Point
+from kom.table import glob_matcher
+
+Priority = Annotated[Integer, within(0, 16)]
+OutboxSize = Annotated[Size, within(4096)]
+
+
+def refuse_stations(definition: LineDefinition) -> Iterable[Finding]:
+    if definition.stations:
+        yield Finding("an uplink has no stations: it sends other lines' points", "stations")
+
+
+class Commands:
+    """Writes that a peer asks for. The line's settings have `writable` and `command_priority`."""
+
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._running: set[asyncio.Task[None]] = set()
+
+    def may_write(self, point: Point) -> bool:
+        is_listed = glob_matcher(*self._line.config.writable)(point.name)
+        return bool(is_listed) and point.config.type.is_output
+
+    async def write(self, point: Point, value: object) -> None:
+        """Raises WriteError."""
+        self._line.counters["commands"] += 1
+        await self._line.context.writer.write(point, value, self._line.config.command_priority)
+
+    def start(self, point: Point, value: object) -> None:
+        """For a protocol that has no answer to a command. It outlives the connection."""
+        if not self.may_write(point):
+            self._line.complain("commands_refused", "%s is not a writable output", point.name)
+        elif len(self._running) >= self._line.config.max_pending_writes:
+            self._line.complain("commands_refused", "too many commands wait: %s", point.name)
+        else:
+            task = asyncio.create_task(self._write_quietly(point, value))
+            self._running.add(task)
+            task.add_done_callback(self._running.discard)
+
+    async def _write_quietly(self, point: Point, value: object) -> None:
+        with suppress(WriteError):  # the writer has logged it
+            await self.write(point, value)
+            return
+        self._line.counters["commands_failed"] += 1

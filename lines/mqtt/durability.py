@@ -1,0 +1,72 @@
+"""Acknowledging a message only once its values are on disk, and storing them only once."""
+
+from collections.abc import Callable
+from zlib import crc32
+
+from kom.store.store import Store
+from lines.mqtt.client import DUP, Message, MqttClient
+
+_ID_RESERVE = 2000
+
+
+class Durability:
+    def __init__(self, store: Store, line: str, client: MqttClient) -> None:
+        self._store, self._client = store, client
+        self._line = line
+        self._key = f"session/{line}"
+        self._is_restored = False
+        self._reserved_from: int | None = None
+
+    def apply(self, messages: list[Message], apply: Callable[[list[Message]], None]) -> None:
+        store = self._store
+        receipts = store.receipts.get(self._line)
+        reliable = [] if receipts is None else [message for message in messages if message[2]]
+        if receipts is None or not reliable:
+            apply(messages)
+            return
+        accepted, keys = store.accepted, list(map(_receipt, reliable))
+        copies = {
+            id(m) for m, key in zip(reliable, keys, strict=True) if m[3] & DUP and key in receipts
+        }
+        for run in [[message] for message in messages] if copies else [messages]:
+            store.table.is_transient = id(run[0]) in copies  # live again, but stored already
+            try:
+                apply(run)
+            finally:
+                store.table.is_transient = False
+        if store.accepted != accepted:
+            receipts.add(keys)
+            # Acknowledgements leave in order, so holding the first holds them all.
+            store.when_committed(self._client.defer(reliable[0]).release)
+
+    def restore_session(self) -> None:
+        """Before the first connection. Unfinished publications are commands: none comes back."""
+        if not self._is_restored and (saved := self._store.memory.get(self._key)):
+            state = self._client.state
+            state.subscribed.update(saved["subscribed"])
+            state.last_packet_id = saved["last_packet_id"]
+        self._is_restored = True
+
+    def save_session(self) -> None:
+        """Where there is a store anyway: stale filters can then be ended after a restart."""
+        if self._store.is_in_use:
+            self._save((self._store.memory.get(self._key) or {}).get("last_packet_id", 0))
+
+    async def reserve_packet_id(self) -> None:
+        """The broker would take a new QoS 2 message under an unfinished id for a copy."""
+        last = self._client.state.last_packet_id
+        if self._reserved_from is None or (last - self._reserved_from) % 65535 >= _ID_RESERVE // 2:
+            self._save((last + _ID_RESERVE) % 65535)
+            await self._store.committed()
+            self._reserved_from = last
+
+    def _save(self, last_packet_id: int) -> None:
+        subscribed = sorted(self._client.state.subscribed)
+        self._store.memory.put(
+            self._key, {"subscribed": subscribed, "last_packet_id": last_packet_id}
+        )
+
+
+def _receipt(message: Message) -> int:
+    topic, payload, packet_id, _ = message
+    return packet_id << 48 | (len(payload) & 0xFFFF) << 32 | crc32(payload, crc32(topic.encode()))

@@ -1,0 +1,106 @@
+"""`protocol: mqtt-publish`: points as plain JSON, for a site that has no Sparkplug."""
+
+import asyncio
+import re
+from typing import Annotated
+
+import orjson
+
+from kom import times
+from kom.config.fields import Flag, Text, Texts, checked_by, setting, settings
+from kom.store.outbox import Record
+from kom.table import glob_selector
+from kom.values import presented
+from lines.mqtt.broker_settings import Topic
+from lines.mqtt.client import Endpoint, Will, check_topic
+from lines.mqtt.uplink_line import UplinkConfig, UplinkLine
+
+_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+_PLACEHOLDERS = ("line", "station", "point", "name")
+_BATCH = 200
+
+
+def _check_template(template: str) -> None:
+    check_topic(template)
+    for name in _PLACEHOLDER.findall(template):
+        if name not in _PLACEHOLDERS:
+            known = ", ".join(f"{{{each}}}" for each in _PLACEHOLDERS)
+            raise ValueError(f"{{{name}}} is not one of {known}")
+
+
+@settings
+class PublisherConfig(UplinkConfig):
+    publish: Texts = setting("Globs of the points to send.")
+    topic: Annotated[Text, checked_by(_check_template)] = setting(
+        "With {line}, {station}, {point} or {name}.", default="kom/{line}/{station}/{point}"
+    )
+    retain: Flag = setting("The broker keeps each topic's last value.", default=False)
+    status_topic: Topic = setting("Says online or offline, retained.", default="kom/status")
+
+
+class PublisherLine(UplinkLine[PublisherConfig]):
+    """Strictly in order, the backlog first: a plain subscriber takes the last message for now."""
+
+    line_settings = PublisherConfig
+    live_settings = UplinkLine.live_settings | {"publish", "topic", "retain"}
+
+    def compile(self) -> None:
+        super().compile()
+        self.outbox.follow(glob_selector(*self.config.publish))
+
+    def make_will(self, endpoint: Endpoint) -> Will:
+        return Will(self.config.status_topic, b"offline", qos=1, retain=True)
+
+    def before_disconnect(self) -> None:
+        self.stop_delivering()
+        self.client.publish_nowait(self.config.status_topic, b"offline", qos=1, retain=True)
+
+    async def deliver(self) -> None:
+        await self.client.publish(self.config.status_topic, b"online", qos=1, retain=True)
+        while True:
+            self.outbox.added.clear()
+            if records := await self.next_records(0, min(_BATCH, self.config.max_queued)):
+                await self._send(records)
+            else:
+                await self.outbox.added.wait()
+
+    async def _send(self, records: list[Record]) -> None:
+        pending: list[tuple[Record, asyncio.Future[None]]] = []
+        confirmed, size = 0, 0
+        try:
+            for record in records:
+                payload, retain = self._payload(record), self.config.retain and not record.is_past
+                pending.append(
+                    (record, self.client.publish(self._topic(record), payload, 1, retain))
+                )
+                if (size := size + len(payload)) > 2**20:
+                    break
+            for record, future in pending:
+                await future
+                confirmed = record.id
+        finally:
+            for _, future in pending:
+                if not future.cancel() and not future.cancelled():
+                    future.exception()  # or asyncio would log it as forgotten
+            if confirmed:
+                self.outbox.confirm(records[0].id, confirmed)
+
+    def _topic(self, record: Record) -> str:
+        parts = dict(zip(_PLACEHOLDERS, (*record.name.split(".", 2), record.name), strict=True))
+        return _PLACEHOLDER.sub(
+            lambda found: re.sub("[+#]", "_", parts[found[1]]), self.config.topic
+        )
+
+    def _payload(self, record: Record) -> bytes:
+        point = self.table.get(record.name)
+        return orjson.dumps(
+            {
+                "name": record.name,
+                "value": presented(record.type.kind, record.value),
+                "valid": record.reason is None,
+                "reason": record.reason,
+                "time": times.to_iso(record.time),
+                "unit": point.config.unit if point else None,
+                **({"historical": True} if record.is_past else {}),
+            }
+        )

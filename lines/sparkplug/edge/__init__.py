@@ -1,0 +1,1 @@
+"""`protocol: sparkplug-edge`: KOM as a Sparkplug edge node."""

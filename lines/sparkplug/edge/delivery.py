@@ -1,0 +1,162 @@
+"""One session's flow: births, then live changes, with the backlog at a limited rate between."""
+
+import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, NoReturn
+
+from kom.stations import Station
+from kom.store.outbox import Record
+from kom.table import glob_matcher
+from kom.values import PointType
+from lines.sparkplug.edge.catalogue import Catalogue
+from lines.sparkplug.edge.node import Node, Outgoing
+
+if TYPE_CHECKING:
+    from lines.sparkplug.edge.line import EdgeLine
+
+_BATCH = 500
+_MOST_UNPROVEN = 20
+"""Batches sent and not yet known to have arrived."""
+
+
+class Delivery:
+    """Sparkplug data is QoS 0. A record is confirmed once a ping sent after it is answered."""
+
+    def __init__(self, line: "EdgeLine", bd_seq: int) -> None:
+        self._line, self._outbox, self._bd_seq = line, line.outbox, bd_seq
+        self.node: Node | None = None
+        self.wants_birth = True
+        self.changed_stations: set[Station] = set()
+        self._former: dict[str, PointType] = {}
+        self._revision = -1
+        self._live_after = self._backlog_end = line.outbox.last_id
+        self._backlog_after = 0
+        self._backlog_due = 0.0
+        self._unproven: asyncio.Queue[tuple[int, int]] = asyncio.Queue(_MOST_UNPROVEN)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._prove())
+            group.create_task(self._send_all())
+
+    def reconsider(self) -> None:
+        self._revision = -1
+        self._outbox.added.set()
+
+    async def _send_all(self) -> NoReturn:
+        loop, added = asyncio.get_running_loop(), self._outbox.added
+        while True:
+            added.clear()
+            node = await self._current_node()
+            is_behind = await self._send_live(node)
+            if self._has_backlog and loop.time() >= self._backlog_due:
+                await self._send_backlog(node)
+            if not is_behind:
+                await self._follow_states(node)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(self._backlog_due if self._has_backlog else None):
+                        await added.wait()
+                        await asyncio.sleep(
+                            self._line.config.batch_interval * (not self.wants_birth)
+                        )
+            await asyncio.sleep(0)
+
+    @property
+    def _has_backlog(self) -> bool:
+        return self._backlog_after < self._backlog_end
+
+    async def _current_node(self) -> Node:
+        line, node = self._line, self.node
+        if self._revision != line.table.revision:
+            self._revision = line.table.revision
+            is_chosen = glob_matcher(*line.config.publish)
+            catalogue = Catalogue((p for p in line.table if is_chosen(p.name)), self._former)
+            self.wants_birth |= node is None or catalogue.devices != node.catalogue.devices
+            if node is not None:
+                node.catalogue = catalogue
+                self.changed_stations.update(
+                    d.station for d in catalogue.devices.values() if d.station
+                )
+        elif node is not None:
+            catalogue = node.catalogue
+        if node is None or self.wants_birth:
+            self.wants_birth = False
+            node = self.node = Node(line.config, catalogue, self._bd_seq)
+            await self._publish([node.birth()])
+            await self._publish(
+                node.follow_states(catalogue.devices.values(), self._last_id, bury=False)
+            )
+        return node
+
+    async def _follow_states(self, node: Node) -> None:
+        changed, self.changed_stations = self.changed_stations, set()
+        devices = [d for each in changed if (d := node.catalogue.devices.get(each.full_name))]
+        await self._publish(node.follow_states(devices, self._last_id, bury=True))
+
+    async def _send_live(self, node: Node) -> bool:
+        """Whether more is waiting."""
+        records = await self._line.next_records(self._live_after, _BATCH)
+        if records and await self._send(node, records):
+            self._live_after = records[-1].id
+            # A device that was born only for its history is buried again.
+            self._note_devices(node, records)
+        return len(records) == _BATCH or self.wants_birth or self._revision == -1
+
+    async def _send_backlog(self, node: Node) -> None:
+        rate = self._line.config.backfill_rate
+        limit = min(rate // 10 + 1, _BATCH)
+        records = await self._line.next_records(self._backlog_after, limit, self._backlog_end)
+        if not records:
+            self._backlog_after = self._backlog_end
+        elif await self._send(node, records):
+            self._backlog_after = records[-1].id
+            self._backlog_due = asyncio.get_running_loop().time() + len(records) / rate
+            self._line.counters["backfilled"] += len(records)
+        if not self._has_backlog:
+            devices = node.catalogue.devices.values()
+            await self._publish(node.follow_states(devices, self._last_id, bury=True))
+
+    def _note_devices(self, node: Node, records: list[Record]) -> None:
+        metrics = (node.catalogue.by_point.get(record.name) for record in records)
+        self.changed_stations.update(m.point.station for m in metrics if m and m.point)
+
+    async def _send(self, node: Node, records: list[Record]) -> bool:
+        """False if a birth has to come first."""
+        is_chosen = glob_matcher(*self._line.config.publish)
+        unknown = {
+            record.name: record.type
+            for record in records
+            if record.name not in node.catalogue.by_point
+            and record.reason is None
+            and is_chosen(record.name)
+        }
+        if unknown:  # removed, or not yet discovered again: its history is still owed
+            self._former |= unknown
+            self.reconsider()
+        if (
+            unknown
+            or self.wants_birth
+            or not await self._publish(node.data(records, self._last_id))
+        ):
+            return False
+        await self._unproven.put((records[0].id, records[-1].id))
+        return True
+
+    async def _publish(self, messages: Iterable[Outgoing]) -> bool:
+        for topic, payload in messages:
+            await self._line.client.publish(topic, payload)
+            if self.wants_birth:  # [operational-behavior-data-commands-rebirth-action-1]
+                return False
+        return True
+
+    async def _prove(self) -> NoReturn:
+        while True:
+            ranges = [await self._unproven.get()]
+            ranges += [self._unproven.get_nowait() for _ in range(self._unproven.qsize())]
+            await self._line.client.round_trip()
+            for first, last in ranges if self._line.may_send else ():
+                self._outbox.confirm(first, last)
+
+    def _last_id(self) -> int:
+        return self._outbox.last_id

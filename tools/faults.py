@@ -58,7 +58,8 @@ def archive_run(folder: Path, messages: int, kills: int) -> Tally:
                 protocol: mqtt
                 host: 127.0.0.1:{broker.port}
                 topic_filter: n
-                stations: {{s: {{address: n, points: {{n: {{type: Ci, address: IN_DATA, archive: true}}}}}}}}
+                stations:
+                  s: {{address: n, points: {{n: {{type: Ci, address: IN_DATA, archive: true}}}}}}
             """
         with KomProcess(site, folder) as kom:
             wait_for(lambda: kom.lines()[0]["connected"])
@@ -95,8 +96,11 @@ def uplink_run(folder: Path, faults: int) -> Tally:
                 protocol: modbus
                 host: 127.0.0.1
                 port: {port}
-                stations: {{m: {{address: 1, poll: 5ms, points: {{n: {count % ("holding:0", ", format: u32")}}}}}}}
-              up: {{protocol: sparkplug-edge, {link}, group_id: G, edge_node_id: N, publish: bus.*, primary_host_id: c}}
+                poll: 5ms
+                stations:
+                  m: {{address: 1, points: {{n: {count % ("holding:0", ", format: u32")}}}}}
+              up: {{protocol: sparkplug-edge, {link}, group_id: G, edge_node_id: N,
+                   publish: bus.*, primary_host_id: c}}
             """
         centre_site = f"""
             lines:

@@ -227,8 +227,9 @@ def _anchor_paths(raw: dict[str, Any], section: Section, cls: type[Settings]) ->
     """A relative path starts at the folder of the file in which it is written."""
     for key in path_keys(cls):
         value, folder = raw.get(key), Path(section.place_of(key).file).absolute().parent
-        if isinstance(value, dict) and key in subsections(cls):
-            _anchor_paths(value, section[key], subsections(cls)[key])
+        if key in subsections(cls):
+            if isinstance(value, dict):
+                _anchor_paths(value, section[key], subsections(cls)[key])
         elif isinstance(value, list):
             raw[key] = [_anchored(item, folder) for item in value]
         elif value is not None:

@@ -39,44 +39,54 @@ async def test_history_through_the_commands(tmp_path):
             assert "store: ok" in kom.cli("status").stdout
 
 
+NATS_NODE = """
+    server_name: n{number}
+    listen: "127.0.0.1:{client}"
+    jetstream {{ store_dir: "{folder}/js{number}" }}
+    mqtt {{ listen: "127.0.0.1:{port}", stream_replicas: 3 }}
+    cluster {{ name: c, listen: "127.0.0.1:{route}", routes: [{others}] }}
+    """
+GATEWAY = """
+    lines:
+      field: {{protocol: mqtt, host: "127.0.0.1:{field}", payload_type: json, discover: true}}
+      up: {{protocol: mqtt-publish, publish: field.*, {link}}}
+    """
+CENTRE = """
+    lines:
+      all:
+        {{protocol: mqtt, topic_filter: kom/field/#, payload_type: json, {link},
+         stations: {{m: {{address: kom/field/m/n,
+                         points: {{n: {{type: Ci, address: JA=value}}}}}}}}}}
+    """
+
+
 def start_nats_cluster(stack, folder):
     """Three nodes that speak MQTT, by their MQTT ports."""
-    program, routes, nodes = (
-        require("nats-server", "nats-server"),
-        [free_port() for _ in range(3)],
-        {},
-    )
+    program, nodes = require("nats-server", "nats-server"), {}
+    routes = [free_port() for _ in range(3)]
     for number, route in enumerate(routes):
         port, path = free_port(), folder / f"nats{number}.conf"
         others = ", ".join(f'"nats://127.0.0.1:{each}"' for each in routes if each != route)
-        path.write_text(
-            f'server_name: n{number}\nlisten: "127.0.0.1:{free_port()}"\n'
-            f'jetstream {{ store_dir: "{folder}/js{number}" }}\nmqtt {{ listen: "127.0.0.1:{port}" }}\n'
-            f'cluster {{ name: c, listen: "127.0.0.1:{route}", routes: [{others}] }}\n'
-        )
-        nodes[port] = stack.enter_context(
-            subprocess.Popen([program, "-c", path], stderr=subprocess.DEVNULL)
-        )
-        stack.callback(nodes[port].kill)
+        ports = {"client": free_port(), "port": port, "route": route}
+        path.write_text(NATS_NODE.format(number=number, folder=folder, others=others, **ports))
+        process = subprocess.Popen([program, "-c", path], stderr=subprocess.DEVNULL)
+        nodes[port] = stack.enter_context(process)
+        stack.callback(process.kill)
     return nodes
 
 
-async def test_edge_and_host_fail_over_when_their_cluster_node_is_killed(tmp_path):
+async def test_gateway_and_centre_fail_over_when_their_cluster_node_is_killed(tmp_path):
+    """With JSON: nats-server 2.9 refuses a dot in a topic, and so all of Sparkplug."""
     with ExitStack() as stack, Mosquitto(tmp_path) as field:
         nodes = start_nats_cluster(stack, tmp_path)
-        link = f"host: '{', '.join(f'127.0.0.1:{port}' for port in nodes)}', reply_timeout: 5s"
-        link += ", max_reconnect_delay: 500ms, clean_session_flag: true"
-        gateway_site = f"""
-            lines:
-              field: {{protocol: mqtt, host: '127.0.0.1:{field.port}', payload_type: json, discover: true}}
-              up: {{protocol: sparkplug-edge, {link.rpartition(",")[0]}, group_id: G, edge_node_id: N, publish: field.*}}
-            """
-        centre_site = (
-            f"lines: {{spb: {{protocol: mqtt, {link}, payload_type: sparkplug, discover: true}}}}"
-        )
+        link = f"host: '{', '.join(f'127.0.0.1:{port}' for port in nodes)}'"
+        link += ", reply_timeout: 5s, ping_interval: 1s, max_reconnect_delay: 500ms"
         (tmp_path / "centre").mkdir()
+        centre_site = CENTRE.format(link=f"{link}, subscribe_qos: 0, clean_session_flag: true")
         centre = stack.enter_context(KomProcess(centre_site, tmp_path / "centre"))
-        gateway = stack.enter_context(KomProcess(gateway_site, tmp_path))
+        gateway = stack.enter_context(
+            KomProcess(GATEWAY.format(link=link, field=field.port), tmp_path)
+        )
         numbers = iter(range(10**6))
 
         def a_new_value_arrives(after):

@@ -9,7 +9,8 @@ BOILER = "/api/lines/plant/stations/boiler"
 async def test_lines(api):
     status, line = await api.get("/api/lines/plant")
     assert (status, line["connected"], line["stations"][0]["state"]) == (200, True, "StOn")
-    assert await api.get("/api/lines") == (200, {"lines": [line]})
+    store = (await api.get("/api/store"))[1]
+    assert await api.get("/api/lines") == (200, {"lines": [line], "store": store})
     error = {"error": "there is no line named 'plnt'; did you mean 'plant'?"}
     assert await api.get("/api/lines/plnt") == (404, error)
 

@@ -156,7 +156,7 @@ async def test_status_and_station():
         for words in ("DOWN", "every station is stopped", "plant.boiler  StOff"):
             assert words in status
         as_json = json.loads((await kom(api.url, "status", "--json")).stdout)
-        assert as_json == {"lines": [api.line.describe()]}
+        assert as_json["lines"] == [api.line.describe()]
 
 
 async def test_watch_outlives_the_driver():

@@ -106,3 +106,26 @@ lines:
         timeout: 5s
         points:
           coolant: {type: Ai, address: "0|8@1+", offset: -40, unit: °C}
+
+  field:
+    protocol: goco                            # transmitters call in over HTTP
+    listen: "127.0.0.1:${KOM_GOCO_PORT:-8023}"
+    stations:
+      well:
+        address: 1234/002/00001               # ident/device/address
+        key: ${WELL_KEY:-demo}
+        interval: 3s
+        points:
+          level: {type: Ai, address: ai1.1, scale: 0.01, unit: m}   # module, number, channel
+          water: {type: Ai, address: ap1.1}
+          pump:  {type: Do, address: do1.1}   # a write is pending until the well calls in
+
+  cloud:
+    protocol: juconn                          # an uplink to a Juconn portal
+    host: 127.0.0.1
+    port: ${KOM_MQTT_PORT:-1883}
+    serial_number: "01234567"
+    realtime:
+      - send_time: 3s
+        sensors:
+          Voltage: {point: bus.meter1.voltage, type: voltage}

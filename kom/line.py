@@ -70,6 +70,10 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         {"description", "full_debug", "hard_error_after", "write_timeout", "max_pending_writes"}
     )
     """Line settings that a reload applies by `compile` alone. Any other makes a new connection."""
+    live_station_settings: ClassVar[frozenset[str]] = frozenset(
+        {"description", "hard_error_after", "mode"}
+    )
+    """The same for a station. Any other makes its points wait for a new reading."""
 
     def __init__(self, name: str, config: LineConfigT, context: LineContext) -> None:
         self.name = name
@@ -106,6 +110,11 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         """
         return ()
 
+    @classmethod
+    def references(cls, config: Any) -> Iterable[tuple[str, str]]:
+        """The names or globs of other lines' points in these settings, each after its key."""
+        return ()
+
     def explain(self) -> Iterable[str]:
         """Rows for `kom check --plan`: what the compiled line is going to do."""
         return ()
@@ -139,6 +148,9 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
 
         Raise a WriteError otherwise. Cancelled at the deadline: nothing may be sent after that.
         """
+
+    async def accompany(self) -> None:
+        """Work that goes on for as long as the line exists, connected or not."""
 
     def on_mode_changed(self, station: Station[StationConfigT, PointConfigT]) -> None:
         """A station was stopped, simulated or started."""

@@ -38,6 +38,7 @@ class Point(Generic[PointConfigT]):
         "config",
         "conversion",
         "name",
+        "pending",
         "priority",
         "reason",
         "shortcut",
@@ -58,6 +59,8 @@ class Point(Generic[PointConfigT]):
         self.time = time
         self.reason: str | None = NO_VALUE_YET
         self.priority: int | None = None
+        self.pending: Value | None = None
+        """A written value that waits for a device that calls in."""
         self.taps: tuple[Tap, ...] = ()
         self.shortcut: type | None = None
         """While set, a raw value of this type needs no conversion and no check."""
@@ -136,10 +139,17 @@ class Point(Generic[PointConfigT]):
         for tap in self.taps:
             tap(self)
 
+    def report_status(self) -> None:
+        """The hold or the pending write has changed. That is no new sample for the store."""
+        table = self.station.line.table
+        was, table.is_transient = table.is_transient, True
+        self.report()
+        table.is_transient = was
+
     def describe(self) -> dict[str, Any]:
         """The POINT object of the HTTP API."""
         config = self.config
-        return {
+        described = {
             "name": self.name,
             "type": config.type,
             "value": presented(config.type.kind, self.value),
@@ -149,6 +159,9 @@ class Point(Generic[PointConfigT]):
             "unit": config.unit,
             "priority": self.priority,
         }
+        if self.pending is not None:
+            described["pending"] = presented(config.type.kind, self.pending)
+        return described
 
     def _expire(self) -> None:
         self.invalidate(f"stale: no value for {self.config.stale_after:g} s", times.now())

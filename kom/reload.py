@@ -12,7 +12,6 @@ from kom.stations import Station
 
 _POINT_LABELS = {"alias", "unit", "description", "archive", "min", "max", "start_value"}
 """Settings whose change leaves a point's value true."""
-_STATION_LABELS = {"description", "hard_error_after", "mode"}
 
 
 @dataclass(slots=True)
@@ -85,7 +84,7 @@ def update_line(line: Line, new: LineDefinition, decisions: Decisions, found: Di
     for name, definition in new.stations.items():
         if (old := line.stations.get(name)) is None:
             found.added.append(line.add_station(name, definition).full_name)
-        elif changed_settings(old.config, definition.config) - _STATION_LABELS:
+        elif changed_settings(old.config, definition.config) - line.live_station_settings:
             decisions.remove_station(old)
             found.changed.append(line.add_station(name, definition).full_name)
         else:

@@ -86,6 +86,8 @@ class Station(Generic[StationConfigT, PointConfigT]):
             self._watchdog.stop()
         reason = f"no data for {seconds or 0:g} s"
         self._watchdog = Watchdog(seconds, lambda: self.mark_down(reason)) if seconds else None
+        if self._watchdog is not None and self.error is None:
+            self._watchdog.feed()
 
     def mark_up(self) -> None:
         """The device is there. Its points stay invalid until each gets a reading."""
@@ -163,11 +165,11 @@ class Station(Generic[StationConfigT, PointConfigT]):
         saved = self._before_simulation.get(point)
         return point.priority if saved is None else saved[2]
 
-    def restore_hold(self, point: Point, priority: int) -> None:
+    def restore_hold(self, point: Point, priority: int | None) -> None:
         point.priority = priority
         if saved := self._before_simulation.get(point):
             self._before_simulation[point] = saved[0], saved[1], priority
-        point.report()
+        point.report_status()
 
     def stop_timers(self) -> None:
         if self._watchdog is not None:

@@ -15,6 +15,25 @@ STABLE_AFTER = 10.0
 
 async def supervise(line: Line) -> NoReturn:
     """Runs until cancelled. No failure of the line gets past this function."""
+    companion = asyncio.create_task(_accompany(line), name=f"companion {line.name}")
+    try:
+        await _keep_connected(line)
+    finally:
+        companion.cancel()
+        await asyncio.wait([companion])
+
+
+async def _accompany(line: Line) -> None:
+    while True:
+        try:
+            return await line.accompany()
+        except Exception:
+            line.counters["crashes"] += 1
+            line.log.exception("the line's background work failed unexpectedly and will restart")
+        await asyncio.sleep(line.config.reconnect_delay)
+
+
+async def _keep_connected(line: Line) -> NoReturn:
     backoff = Backoff(line.config.reconnect_delay, line.config.max_reconnect_delay)
     while True:
         if not line.wanted:

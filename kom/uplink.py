@@ -11,6 +11,7 @@ from kom.errors import WriteError
 from kom.line import Line
 from kom.points import Point
 from kom.table import glob_matcher
+from kom.writes import Delivery
 
 Priority = Annotated[Integer, within(0, 16)]
 OutboxSize = Annotated[Size, within(4096)]
@@ -19,6 +20,11 @@ OutboxSize = Annotated[Size, within(4096)]
 def refuse_stations(definition: LineDefinition) -> Iterable[Finding]:
     if definition.stations:
         yield Finding("an uplink has no stations: it sends other lines' points", "stations")
+
+
+def chosen_points(config: object, *keys: str) -> Iterable[tuple[str, str]]:
+    """For `Line.references`: the globs under these keys."""
+    return ((key, glob) for key in keys for glob in getattr(config, key))
 
 
 class Commands:
@@ -32,10 +38,12 @@ class Commands:
         is_listed = glob_matcher(*self._line.config.writable)(point.name)
         return bool(is_listed) and point.config.type.is_output
 
-    async def write(self, point: Point, value: object) -> None:
+    async def write(self, point: Point, value: object) -> Delivery:
         """Raises WriteError."""
         self._line.counters["commands"] += 1
-        await self._line.context.writer.write(point, value, self._line.config.command_priority)
+        return await self._line.context.writer.write(
+            point, value, self._line.config.command_priority
+        )
 
     def start(self, point: Point, value: object) -> None:
         """For a protocol that has no answer to a command. It outlives the connection."""

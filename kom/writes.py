@@ -37,7 +37,7 @@ class Delivery(Enum):
     APPLIED = "applied"
     """Confirmed, and the line has set the point itself, to what the device really holds."""
     QUEUED = "queued"
-    """Kept for a device that calls in later: the point is unchanged until the device reports."""
+    """Kept for a device that calls in later. The line ends it with `settle` or `abandon`."""
 
 
 @dataclass(slots=True)
@@ -53,6 +53,7 @@ class Writer:
         self._store = store
         self._turns: dict[Point, _Turns] = {}
         self._pending: dict[str, int] = {}
+        self._holds_before_queueing: dict[Point, int | None] = {}
 
     async def write(self, point: Point, value: object, priority: int | None = None) -> Delivery:
         """Return once the write is confirmed or queued; raise a WriteError otherwise."""
@@ -96,10 +97,28 @@ class Writer:
         _check_writable(point)
         if point.priority is not None:
             log.info("%s released from priority %s", point.name, point.priority)
+            self._holds_before_queueing.pop(point, None)
             point.priority = None
-            point.report()
-            if self._save_hold(point):
-                self._store.when_committed(lambda: None)
+            point.report_status()
+            self._save_hold_soon(point)
+
+    def settle(self, point: Point) -> None:
+        """The device has carried out a queued write."""
+        self._holds_before_queueing.pop(point, None)
+        point.pending = None
+        point.report_status()
+
+    def abandon(self, point: Point, cause: str) -> None:
+        """A queued write has failed, which leaves the hold as it was before."""
+        point.station.line.complain("writes_failed", "gave up writing %s: %s", point.name, cause)
+        point.pending = None
+        hold = self._holds_before_queueing.pop(point, point.station.real_hold(point))
+        point.station.restore_hold(point, hold)
+        self._save_hold_soon(point)
+
+    def _save_hold_soon(self, point: Point) -> None:
+        if self._save_hold(point):
+            self._store.when_committed(lambda: None)
 
     def restore_holds(self, line_names: Container[str]) -> None:
         """Only the holds come back after a restart. Their values are never sent again."""
@@ -135,12 +154,15 @@ class Writer:
                 f"no answer to the write of {point.name} within {timeout:g} s;"
                 " it will not be sent again, but may have taken effect"
             ) from None
+        if delivery is Delivery.QUEUED:
+            self._holds_before_queueing.setdefault(point, point.priority)
+            point.pending = value
         if priority is not None:
             point.priority = priority or None
         if delivery is Delivery.CONFIRMED and point.station.mode is mode:
             point.set(value, times.now(), always_report=True)
         else:
-            point.report()
+            point.report_status()
         return delivery
 
     @asynccontextmanager

@@ -53,7 +53,7 @@ class EveryChange(Feed):
         super().__init__()
         self._most_changes = most_changes
         self._counters = counters
-        self._backlog: deque[tuple[Point, Any, str | None, int, int | None]] = deque()
+        self._backlog: deque[tuple[Point, Any, str | None, int, int | None, Any]] = deque()
         self._text = 0
         self._covered: set[Point] | None = None
         """While a snapshot is being sent, the points that it has read."""
@@ -70,7 +70,7 @@ class EveryChange(Feed):
         backlog, value = self._backlog, point.value
         if not backlog:
             self.ready.set()
-        backlog.append((point, value, point.reason, point.time, point.priority))
+        backlog.append((point, value, point.reason, point.time, point.priority, point.pending))
         if type(value) in (str, list):
             self._text += len(value)
         if len(backlog) > self._most_changes or self._text > MOST_TEXT:
@@ -98,11 +98,11 @@ class EveryChange(Feed):
 
     def take(self) -> Iterator[dict[str, Any]]:
         while self._backlog:
-            point, value, reason, time, priority = self._backlog.popleft()
+            point, value, reason, time, priority, pending = self._backlog.popleft()
             if type(value) in (str, list):
                 self._text -= len(value)
             config = point.config
-            yield {
+            change = {
                 "name": point.name,
                 "type": config.type,
                 "value": presented(config.type.kind, value),
@@ -112,6 +112,9 @@ class EveryChange(Feed):
                 "unit": config.unit,
                 "priority": priority,
             }
+            if pending is not None:
+                change["pending"] = presented(config.type.kind, pending)
+            yield change
 
     @property
     def is_pressing(self) -> bool:

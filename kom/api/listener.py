@@ -3,9 +3,11 @@
 import asyncio
 import errno
 import os
+import socket
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -39,8 +41,9 @@ async def serving(
     listen: ListenAddress,
     tls_config: ServerTlsConfig | None = None,
     connection: type[Connection] = Connection,
+    socket_type: Callable[..., socket.socket] | None = None,
 ) -> AsyncIterator[Listener]:
-    """`label` names the server in errors, as in "the API"."""
+    """`label` names the server in errors, as in "the API". `socket_type` sees each accept."""
     tls = _tls_context(tls_config, label) if tls_config else None
     app.middlewares.insert(0, _noting_requests)
     # Cancellation frees an event reader as soon as its client is gone.
@@ -50,8 +53,11 @@ async def serving(
     assert manager is not None
     transports: set[asyncio.Transport] = set()
     try:
+        where: dict[str, Any] = listen._asdict()
+        if socket_type is not None:
+            where = {"sock": await _bound(listen, socket_type)}
         server = await asyncio.get_running_loop().create_server(
-            lambda: connection(manager, transports), *listen, ssl=tls
+            lambda: connection(manager, transports), **where, ssl=tls
         )
     except (OSError, UnicodeError) as error:
         await runner.cleanup()
@@ -65,6 +71,12 @@ async def serving(
         # Closing waits for a client to read what is buffered, which a stalled one never does.
         for transport in list(transports):
             transport.abort()
+
+
+async def _bound(listen: ListenAddress, socket_type: Callable[..., socket.socket]) -> socket.socket:
+    found = await asyncio.get_running_loop().getaddrinfo(*listen, type=socket.SOCK_STREAM)
+    family, *_, address = found[0]
+    return socket_type(fileno=socket.create_server(address, family=family).detach())
 
 
 @web.middleware

@@ -10,6 +10,7 @@ from kom.cli import (
     browse_command,
     driver_commands,
     history_command,
+    import_command,
     line_commands,
     point_commands,
     scan_command,
@@ -28,6 +29,7 @@ _COMMAND_GROUPS = (
     history_command,
     scan_command,
     driver_commands,
+    import_command,
 )
 _STATUSES: dict[type[KomError], Status] = {
     BadSetting: Status.BAD_INPUT,

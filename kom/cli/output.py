@@ -51,6 +51,8 @@ def value_text(point: dict[str, Any]) -> str:
 def remarks(point: dict[str, Any]) -> str:
     """What is unusual about a point, in words; empty for a valid one with no hold."""
     found = [] if point["valid"] else [f"INVALID: {point['reason']}"]
+    if "pending" in point:
+        found.append(f"pending: {value_text(point | {'value': point['pending']})}")
     if point["priority"] is not None:
         found.append(f"held at priority {point['priority']}")
     return "; ".join(found)

@@ -12,6 +12,7 @@ from kom.config.line_loader import LineLoader, levels_of
 from kom.config.model import ApiConfig, SedonaConfig, StoreConfig
 from kom.config.names import check_name
 from kom.config.problems import ConfigError, Report
+from kom.config.references import unmatched_references
 from kom.config.site import LineDefinition, Site
 from kom.config.templates import Templates
 from kom.config.tree import Section
@@ -78,4 +79,7 @@ def _load_lines(
             lines[name] = line
     loader.check_unused_templates()
     loader.aliases.check_against(lines)
+    if not validator.report.errors:
+        for name, finding in unmatched_references(lines):
+            validator.report_finding(finding, written[name], f"line {name}")
     return lines

@@ -65,8 +65,8 @@ def follow(section: Section, path: Iterable[str | int]) -> tuple[Any, Place]:
     for step in path:
         if isinstance(value, Section) and isinstance(step, str) and step in value:
             value, place = value[step], value.place_of(step)
-        elif isinstance(value, Items) and isinstance(step, int) and step < len(value):
-            value, place = value[step], value.places[step]
-        else:
+        elif isinstance(value, Items) and str(step).isdecimal() and int(step) < len(value):
+            value, place = value[int(step)], value.places[int(step)]
+        elif step not in (0, "0"):  # a list of one may be written without its brackets
             break
     return value, place

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from kom.store.store import Store
 
 KEPT_IN_MEMORY = 2000
+MOST_TEXT = 8 * 2**20
+"""Characters of text, and elements of arrays, in memory."""
 _ROW_BYTES = 48
 _SIZE = f"coalesce(sum({_ROW_BYTES} + coalesce(length(reason), 0)"
 _SIZE += " + CASE WHEN typeof(value) IN ('text', 'blob') THEN length(value) ELSE 0 END), 0)"
@@ -63,7 +65,7 @@ class Outbox(Part):
         self._confirmed: list[tuple[int, int]] = []
         self._being_deleted: list[tuple[int, int]] = []
         self._watch: Watch | None = None
-        self._unwritten = 0
+        self._unwritten = self._text_since_count = 0
         self.is_loaded = False
 
     def __len__(self) -> int:
@@ -104,7 +106,24 @@ class Outbox(Part):
             store.when_committed(lambda: None)  # do not wait for the interval
         if len(self._recent) > store.config.max_pending + KEPT_IN_MEMORY:
             self._evict(len(self._recent) // 10)
+        if type(value) in (str, list):
+            self._text_since_count += len(value)
+            if self._text_since_count > MOST_TEXT // 4:
+                self._limit_text()
         self.added.set()
+
+    def _limit_text(self) -> None:
+        """What is not on disk yet goes only when the disk has failed."""
+        self._text_since_count = 0
+        self._store.when_committed(lambda: None)
+        records = self._recent.values()
+        sizes = [len(each.value) if type(each.value) in (str, list) else 0 for each in records]
+        excess, count = sum(sizes) - MOST_TEXT, 0
+        for number, size in zip(self._recent, sizes, strict=True):
+            if excess <= 0 or (number > self._written_up_to and self._store.error is None):
+                break
+            excess, count = excess - size, count + 1
+        self._evict(count)
 
     async def read(self, after: int, limit: int, up_to: int | None = None) -> list[Record] | None:
         """The next unconfirmed records. None while older ones lie on a disk that cannot be read."""

@@ -27,6 +27,8 @@ def restored(point_type: str, value: Any) -> Any:
 def is_worth_keeping(point: Point) -> bool:
     """Not what a simulation sets, what a device calls transient, or a point's empty start."""
     station = point.station
+    if station.line.table.is_transient:
+        return False
     if point.reason is None:
-        return station.mode is not Mode.SIMULATED and not station.line.table.is_transient
+        return station.mode is not Mode.SIMULATED
     return point.value is not None and point.reason != NO_VALUE_YET

@@ -76,9 +76,13 @@ class Store:
             self.archive = Archive(self)
             self.add(self.archive)
         for name in line_names if self.archive is not None or self.outboxes else ():
-            if name not in self.receipts:
-                self.receipts[name] = Receipts(self, name)
-                self.add(self.receipts[name])
+            self.receipts_of(name)
+
+    def receipts_of(self, line_name: str) -> Receipts:
+        if line_name not in self.receipts:
+            self.receipts[line_name] = Receipts(self, line_name)
+            self.add(self.receipts[line_name])
+        return self.receipts[line_name]
 
     async def start(self) -> None:
         """Raises StoreRefused. Any other trouble is reported, and the driver goes on."""

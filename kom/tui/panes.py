@@ -80,6 +80,11 @@ class PointTable(Rows):
             mark, state, style, look = "!", f"INVALID {point['reason']}", BAD, FAINT
         room = _widths(width)[2]
         value = value_text(point["value"], room if state == "ok" else room - 2)
+        if "pending" in point and not self._mirror.trouble:
+            remark = f"pending {value_text(point['pending'])}; {state}"
+            style = WARNING if point["valid"] else BAD
+        else:
+            remark = state
         cells = [
             Cell(mark, 0, style),
             Cell(item.removeprefix(self.prefix), 0, BAD if mark == "!" else PLAIN),
@@ -87,7 +92,7 @@ class PointTable(Rows):
             Cell(point["unit"] or "", 0),
             Cell(age_text(self._mirror.now() - seconds_of(point["time"])), 0, FAINT),
             Cell(str(point["priority"] or ""), 0, WARNING),
-            Cell(state, 0, style),
+            Cell(remark, 0, style),
         ]
         return self._laid_out(cells, width)
 

@@ -30,15 +30,19 @@ class BrokerLine(
     def __init__(self, name: str, config: BrokerConfigT, context: LineContext) -> None:
         super().__init__(name, config, context)
         self.client = MqttClient(self.client_options(), self, self.counters)
-        self.tracer.on_toggled = self._follow_tracer
-        self._follow_tracer()
+        self.tracer.on_toggled = self.follow_tracer
+        self.follow_tracer()
 
     @property
     def clean_session(self) -> bool:
         return True
 
+    @property
+    def broker_settings(self) -> BrokerConfig:
+        return self.config
+
     def client_options(self) -> ClientOptions:
-        config = self.config
+        config = self.broker_settings
         port = config.port or _DEFAULT_PORTS[config.transport][config.tls is not None]
         path = config.websocket_path if config.transport == "websocket" else None
         client_id = config.client_id
@@ -54,6 +58,8 @@ class BrokerLine(
             ping_interval=config.ping_interval,
             reply_timeout=config.reply_timeout,
             connect_timeout=config.connect_timeout,
+            source_interface=config.source_interface,
+            source_address=config.source_address,
             tls=_tls_options(config),
             max_packet_size=config.max_packet_size,
             max_inflight=config.max_inflight,
@@ -74,7 +80,7 @@ class BrokerLine(
     def on_warning(self, text: str) -> None:
         self.complain("warnings", "%s", text)
 
-    def _follow_tracer(self) -> None:
+    def follow_tracer(self) -> None:
         self.client.trace = self.tracer if self.tracer.enabled else None
 
 

@@ -1,5 +1,6 @@
 """How to reach a broker: the settings of every line that speaks MQTT."""
 
+import ipaddress
 import re
 from collections.abc import Iterable
 from typing import Annotated, Any
@@ -35,10 +36,12 @@ _HOST = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%\w+)?)\]|([\w.-]{1,253}))(?::([0-9]
 _BARE_IPV6 = re.compile(r"[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*")
 _LARGEST_PACKET = 268_435_460
 
+NO_HSM = "KOM cannot use a hardware security module (hsm): keys and certificates must be PEM files"
+
 Host = tuple[str, int | None]
 
 
-def _to_host(text: str) -> Host:
+def to_host(text: str) -> Host:
     if "://" in text or "@" in text:
         raise ValueError(
             "a host is a name or address with an optional :port, not a URL;"
@@ -57,12 +60,19 @@ def _to_hosts(raw: object) -> tuple[Host, ...]:
     texts = [part.strip() for item in items for part in re.split("[,;]", scalar(item))]
     if not any(texts):
         raise ValueError("at least one host is needed")
-    return tuple(_to_host(text) for text in texts if text)
+    return tuple(to_host(text) for text in texts if text)
+
+
+def _check_interface(name: str) -> None:
+    if not re.fullmatch(r"[\w.:@-]{1,15}", name, re.ASCII):
+        raise ValueError(f"{quoted(name)} is not an interface name such as eth0 or ppp0")
 
 
 def _flag_or_section(raw: object) -> object:
     if isinstance(raw, dict):
         return raw
+    if str(raw).lower() == "hsm":
+        raise ValueError(NO_HSM)
     return {} if to_boolean(raw) else None
 
 
@@ -86,6 +96,8 @@ MqttString = Annotated[Text, checked_by(check_string)]
 Topic = Annotated[Text, checked_by(check_topic)]
 TopicFilter = Annotated[Text, checked_by(check_filter)]
 Hosts = Annotated[tuple[Host, ...], PlainValidator(_to_hosts), json_types("array")]
+Interface = Annotated[Text, checked_by(_check_interface)]
+IpAddress = Annotated[Text, checked_by(ipaddress.ip_address)]
 
 
 @settings
@@ -110,6 +122,8 @@ class BrokerConfig(LineConfig):
         "Reconnect when an answer or the rest of a packet takes longer. 0: no.", default=20.0
     )
     connect_timeout: PositiveDuration = setting("For reaching one host.", default=10.0)
+    source_interface: Interface | None = setting("Connect through it, as ppp0.", default=None)
+    source_address: IpAddress | None = setting("Connect from this own address.", default=None)
     max_packet_size: Annotated[Size, within(128, _LARGEST_PACKET)] = setting(
         "A larger message is skipped.", default=16 * 2**20
     )

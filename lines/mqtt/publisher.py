@@ -1,8 +1,8 @@
 """`protocol: mqtt-publish`: points as plain JSON, for a site that has no Sparkplug."""
 
-import asyncio
 import re
-from typing import Annotated
+from collections.abc import Iterable
+from typing import Annotated, Any
 
 import orjson
 
@@ -10,6 +10,7 @@ from kom import times
 from kom.config.fields import Flag, Text, Texts, checked_by, setting, settings
 from kom.store.outbox import Record
 from kom.table import glob_selector
+from kom.uplink import chosen_points
 from kom.values import presented
 from lines.mqtt.broker_settings import Topic
 from lines.mqtt.client import Endpoint, Will, check_topic
@@ -44,6 +45,10 @@ class PublisherLine(UplinkLine[PublisherConfig]):
     line_settings = PublisherConfig
     live_settings = UplinkLine.live_settings | {"publish", "topic", "retain"}
 
+    @classmethod
+    def references(cls, config: Any) -> Iterable[tuple[str, str]]:
+        return chosen_points(config, "publish")
+
     def compile(self) -> None:
         super().compile()
         self.outbox.follow(glob_selector(*self.config.publish))
@@ -60,30 +65,12 @@ class PublisherLine(UplinkLine[PublisherConfig]):
         while True:
             self.outbox.added.clear()
             if records := await self.next_records(0, min(_BATCH, self.config.max_queued)):
-                await self._send(records)
+                await self.send_in_order(records, self._outgoing, qos=1)
             else:
                 await self.outbox.added.wait()
 
-    async def _send(self, records: list[Record]) -> None:
-        pending: list[tuple[Record, asyncio.Future[None]]] = []
-        confirmed, size = 0, 0
-        try:
-            for record in records:
-                payload, retain = self._payload(record), self.config.retain and not record.is_past
-                pending.append(
-                    (record, self.client.publish(self._topic(record), payload, 1, retain))
-                )
-                if (size := size + len(payload)) > 2**20:
-                    break
-            for record, future in pending:
-                await future
-                confirmed = record.id
-        finally:
-            for _, future in pending:
-                if not future.cancel() and not future.cancelled():
-                    future.exception()  # or asyncio would log it as forgotten
-            if confirmed:
-                self.outbox.confirm(records[0].id, confirmed)
+    def _outgoing(self, record: Record) -> tuple[str, bytes, bool]:
+        return self._topic(record), self._payload(record), self.config.retain and not record.is_past
 
     def _topic(self, record: Record) -> str:
         parts = dict(zip(_PLACEHOLDERS, (*record.name.split(".", 2), record.name), strict=True))

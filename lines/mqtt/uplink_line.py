@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NoReturn
 
 from typing_extensions import TypeVar
@@ -35,10 +35,12 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
     """`deliver` runs from the moment the line is up until the connection ends."""
 
     live_settings = BrokerLine.live_settings | {"max_outbox_size"}
+    outbox_suffix = ""
+    """For records that are not points' samples, which another protocol must never be given."""
 
     def __init__(self, name: str, config: UplinkConfigT, context: LineContext) -> None:
         super().__init__(name, config, context)
-        self.outbox = context.store.outbox(name)
+        self.outbox = context.store.outbox(name + self.outbox_suffix)
         self._is_up = asyncio.Event()
         self._delivering: asyncio.Task[None] | None = None
 
@@ -78,6 +80,30 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
         while (records := await self.outbox.read(after, limit, up_to)) is None:
             await asyncio.sleep(_RETRY_AFTER)
         return records
+
+    async def send_in_order(
+        self, records: list[Record], outgoing: Callable[[Record], tuple[str, bytes, bool]], qos: int
+    ) -> None:
+        """One message a record, as topic, payload and retain. What arrives leaves the outbox."""
+        pending: list[tuple[Record, asyncio.Future[None]]] = []
+        confirmed, size = 0, 0
+        try:
+            for record in records:
+                topic, payload, retain = outgoing(record)
+                pending.append((record, self.client.publish(topic, payload, qos, retain)))
+                if (size := size + len(payload)) > 2**20:
+                    break
+            if qos == 0:
+                await self.client.round_trip()
+            for record, future in pending:
+                await future
+                confirmed = record.id
+        finally:
+            for _, future in pending:
+                if not future.cancel() and not future.cancelled():
+                    future.exception()  # or asyncio would log it as forgotten
+            if confirmed:
+                self.outbox.confirm(records[0].id, confirmed)
 
     async def _deliver_when_up(self) -> None:
         await self._is_up.wait()

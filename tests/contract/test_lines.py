@@ -7,6 +7,7 @@ A rig module has an async context manager `rig(tmp_path)`, which yields an objec
     commands()        the values that the device has been sent, in order
     await vanish()    the peer dies without a word
     await reappear()  it is back under the same address
+    calls_in          optional: True for a device that sleeps, whose writes wait for its next call
 """
 
 import asyncio
@@ -44,6 +45,10 @@ async def site(device, tmp_path):
         )
         await flows(device, site, 1)
         yield site
+
+
+def calls_in(device):
+    return getattr(device, "calls_in", False)
 
 
 async def flows(device, site, number):
@@ -85,8 +90,12 @@ async def test_a_dead_peer_invalidates_and_the_line_recovers_by_itself(device, s
 async def test_a_failed_write_is_never_sent_later(device, site):
     await device.vanish()
     await until(lambda: not site.reading.valid)
-    with pytest.raises(WriteError):
+    if calls_in(device):
         await site.driver.writer.write(site.command, 7)
+        await until(lambda: site.line.counters["writes_failed"] and site.command.pending is None)
+    else:
+        with pytest.raises(WriteError):
+            await site.driver.writer.write(site.command, 7)
     await device.reappear()
     await flows(device, site, 2)
     await commanded(device, site, 8)
@@ -100,7 +109,7 @@ async def test_stopping_the_last_station_disconnects_and_leaks_nothing(device, s
     before = resources()
     for number in range(2, 8):
         site.station.set_mode(Mode.OFF)
-        await until(lambda: not site.line.connected)
+        await until(lambda: calls_in(device) or not site.line.connected)
         assert not site.reading.valid
         site.station.set_mode(Mode.ON)
         await flows(device, site, number)

@@ -7,6 +7,7 @@ from math import inf
 
 from kom.errors import LinkError
 from lines.mqtt.client.decoder import Oversized
+from lines.mqtt.client.dialling import dial
 from lines.mqtt.client.handler import Handler
 from lines.mqtt.client.options import ClientOptions, Endpoint
 from lines.mqtt.client.session import Connected, Event, Notice, Phase, Session
@@ -67,10 +68,7 @@ class Connection:
         try:
             async with asyncio.timeout(timeout or None) as self._opening:
                 stream = Stream(await self._make_layers(), self)
-                host, port = self.endpoint.host, self.endpoint.port
-                await self._loop.create_connection(
-                    lambda: stream, host, port, happy_eyeballs_delay=0.25
-                )
+                await dial(stream, self.endpoint, self._options)
                 self._stream = stream
                 stage = "no answer to the TLS or WebSocket handshake"
                 await self._until(lambda: self.established)

@@ -55,6 +55,8 @@ class ClientOptions:
     ping_interval: float = 60.0
     reply_timeout: float = 20.0
     connect_timeout: float = 10.0
+    source_interface: str | None = None
+    source_address: str | None = None
     will: Will | None = None
     tls: TlsOptions | None = None
     max_packet_size: int = 16 * _MIB

@@ -1,13 +1,14 @@
 """The edge node's connection: its will, the primary host, and commands."""
 
 import asyncio
+from collections.abc import Iterable
 from typing import Any
 
 from kom.errors import BadValue
 from kom.line import LineContext
 from kom.stations import Station
 from kom.table import glob_selector
-from kom.uplink import Commands
+from kom.uplink import Commands, chosen_points
 from kom.values import quoted
 from lines.mqtt.client import RETAIN, Endpoint, Message, Will
 from lines.mqtt.uplink_line import UplinkLine
@@ -46,6 +47,10 @@ class EdgeLine(UplinkLine[EdgeConfig]):
     @property
     def may_send(self) -> bool:
         return self.config.primary_host_id is None or self._host_is_online.is_set()
+
+    @classmethod
+    def references(cls, config: Any) -> Iterable[tuple[str, str]]:
+        return chosen_points(config, "publish", "writable")
 
     def compile(self) -> None:
         super().compile()

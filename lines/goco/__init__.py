@@ -1,0 +1,1 @@
+"""`protocol: goco`: the server that ConiuGo transmitters call."""

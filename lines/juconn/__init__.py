@@ -1,0 +1,1 @@
+"""`protocol: juconn`: KOM as an FP gateway towards a Juconn portal."""

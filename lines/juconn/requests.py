@@ -1,0 +1,136 @@
+"""The portal's config, cmd and state requests: one at a time, and each at most once."""
+
+import asyncio
+import hashlib
+import re
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from xml.etree.ElementTree import Element
+
+from lines.juconn import messages
+from lines.juconn.documents import BadDocument, child, node, read, read_tixml, value_of
+from lines.juconn.statements import ErrNo, Failure, Statements
+from lines.mqtt.client import PublishError
+
+if TYPE_CHECKING:
+    from lines.juconn.line import JuconnLine
+
+KINDS = ("config", "cmd", "state")
+MOST_WAITING, MOST_STATEMENTS, RESULTS_KEPT = 32, 100, 32
+INVALID_COMMAND = 500
+_REQUEST_ID = re.compile(rb'request_id"? *(?:: *|_=)"([ !#-~]{1,200})"')
+
+
+class Request(NamedTuple):
+    kind: str
+    topic: str
+    payload: bytes
+    arrived: float
+
+
+class Outcome(NamedTuple):
+    error_code: int
+    answers: list[Element]
+
+
+def statements_in(holder: Element | None) -> list[Element]:
+    """As elements, or as XML in a string. Raises BadDocument."""
+    if holder is None:
+        return []
+    return list(holder) or list(read_tixml(holder.get("_") or holder.text or ""))
+
+
+class Requests:
+    def __init__(self, line: "JuconnLine") -> None:
+        self._line = line
+        self.statements = Statements(line)
+        self._receipts = line.context.store.receipts_of(line.name)
+        self._waiting: asyncio.Queue[Request] = asyncio.Queue(MOST_WAITING)
+        self._outcomes: dict[int, Outcome] = {}
+
+    def add(self, kind: str, topic: str, payload: bytes) -> None:
+        try:
+            self._waiting.put_nowait(Request(kind, topic, payload, time.monotonic()))
+        except asyncio.QueueFull:
+            self._line.complain("commands_refused", "dropped a request: %d wait", MOST_WAITING)
+
+    async def serve(self) -> NoReturn:
+        while True:
+            request = await self._waiting.get()
+            # A Reset or SetConfig may end the connection, but only after its result has left.
+            async with self._line.changing:
+                config, qos = self._line.settings, self._line.broker_settings.qos
+                request_id, outcome = await self.carry_out(request)
+                payload = messages.result(config, request.kind, outcome[0], request_id, outcome[1])
+                with suppress(PublishError):
+                    await self._line.client.publish(f"{request.topic}Result", payload, qos)
+            self._line.reconsider()
+
+    async def carry_out(self, request: Request) -> tuple[str, Outcome]:
+        salvaged = _REQUEST_ID.search(request.payload[:1000])
+        request_id = salvaged[1].decode() if salvaged else ""
+        try:
+            try:
+                document = read(request.payload)
+                request_id = value_of(document, "request_id") or ""
+                statements = self._checked(request.kind, document)
+            except BadDocument as error:
+                raise Failure(ErrNo.MALFORMED, f"the request cannot be read: {error}") from None
+            if all(each.tag == "Get" for each in statements):
+                return request_id, await self._run(request, statements)
+            return request_id, await self._run_once(request, request_id, statements)
+        except Failure as failure:
+            return request_id, self._failed(failure, None, [])
+
+    def _checked(self, kind: str, document: Element) -> list[Element]:
+        if value_of(document, "serial_number") != self._line.config.serial_number:
+            raise Failure(ErrNo.WRONG_SERIAL_NUMBER, "the serial_number is not this gateway's")
+        if kind == "state":
+            return [node("Get", _=value_of(document, "path") or "", ver="y")]
+        names = ("config", "config_xml") if kind == "config" else ("cmd",)
+        statements = statements_in(child(document, *names))
+        if not 0 < len(statements) <= MOST_STATEMENTS:
+            raise Failure(ErrNo.MALFORMED, f"a request has 1 to {MOST_STATEMENTS} statements")
+        if kind == "config" and any(each.tag not in ("SetConfig", "Set") for each in statements):
+            raise Failure(ErrNo.MALFORMED, "the config topic takes SetConfig and Set only")
+        return statements
+
+    async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Outcome:
+        """The receipt is committed first, so not even a restart can make it run twice."""
+        if not request_id:
+            raise Failure(ErrNo.MALFORMED, "the request_id is missing")
+        digest = hashlib.sha256(request.kind.encode() + request.payload).digest()
+        receipt = int.from_bytes(digest[:8])
+        if receipt in self._receipts:
+            self._line.counters["commands_repeated"] += 1
+            if receipt not in self._outcomes:
+                raise Failure(
+                    ErrNo.ALREADY_RUN, "this request has come before; it is not run again"
+                )
+            return self._outcomes[receipt]
+        self._receipts.add([receipt])
+        await self._line.context.store.committed()
+        outcome = await self._run(request, work)
+        if sum(1 for answer in outcome.answers for _ in answer.iter()) <= 1000:
+            self._outcomes[receipt] = outcome
+        if len(self._outcomes) > RESULTS_KEPT:
+            del self._outcomes[next(iter(self._outcomes))]
+        return outcome
+
+    async def _run(self, request: Request, statements: list[Element]) -> Outcome:
+        """In order, up to the first that fails."""
+        answers: list[Element] = []
+        for statement in statements:
+            try:
+                if time.monotonic() - request.arrived > self._line.config.result_timeout:
+                    raise Failure(ErrNo.FAILED, "not run: it has waited past result_timeout")
+                answers.append(await self.statements.run(statement))
+            except Failure as failure:
+                return self._failed(failure, statement, answers)
+        self._line.counters["received"] += 1
+        return Outcome(0, answers)
+
+    def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Outcome:
+        self._line.complain("commands_refused", "a request of the portal failed: %s", failure)
+        return Outcome(INVALID_COMMAND, [*done, failure.element(statement)])

@@ -1,0 +1,148 @@
+"""Carrying out TiXML statements: Get, Set, SetConfig, Reset and CloudSendRealtimeData."""
+
+import re
+import traceback
+from collections.abc import Awaitable, Callable
+from enum import IntEnum
+from pathlib import Path
+from typing import TYPE_CHECKING
+from xml.etree.ElementTree import Element
+
+from kom.errors import WriteError
+from kom.uplink import Commands
+from kom.values import quoted
+from kom.writes import Delivery
+from lines.juconn.cloudconn import BadDatabase
+from lines.juconn.documents import leaf, node
+from lines.juconn.paths import PROGRAM_MODE
+from lines.juconn.sensors import numbered, steps_of
+
+if TYPE_CHECKING:
+    from lines.juconn.line import JuconnLine
+
+
+class ErrNo(IntEnum):
+    """Only the first is in the manual. The others are KOM's own."""
+
+    PATH_NOT_FOUND = -2196
+    MALFORMED = -9001
+    WRONG_SERIAL_NUMBER = -9002
+    UNSUPPORTED = -9003
+    NOT_PERMITTED = -9004
+    FAILED = -9005
+    ALREADY_RUN = -9006
+
+
+class Failure(Exception):
+    def __init__(self, number: ErrNo, message: str) -> None:
+        super().__init__(message)
+        self.number = number
+
+    def element(self, statement: Element | None) -> Element:
+        """As short or as long as the statement's `ver` asks; with no statement, in words."""
+        verbosity = "y" if statement is None else statement.get("ver", "n").lower()
+        if verbosity not in ("y", "v"):
+            return leaf("Error", int(self.number))
+        summary = leaf("ErrNo", int(self.number)), leaf("ErrMsg", str(self))
+        origin = []
+        if verbosity == "v" and (frames := traceback.extract_tb(self.__traceback__)):
+            origin = [
+                leaf("Line", frames[-1].lineno),
+                leaf("Module", Path(frames[-1].filename).name),
+            ]
+        kind = leaf("Class", "Request" if statement is None else statement.tag[:100])
+        return node("Error", *summary, node("ErrorCause", *summary, *origin, kind))
+
+
+def _not_found() -> Failure:
+    return Failure(ErrNo.PATH_NOT_FOUND, "path to key not found")
+
+
+class Statements:
+    def __init__(self, line: "JuconnLine") -> None:
+        self._line = line
+        self._commands = Commands(line)
+        self._handlers: dict[str, Callable[[Element], Awaitable[Element]]] = {
+            "Get": self._get,
+            "Set": self._set,
+            "SetConfig": self._set_config,
+            "Reset": self._reset,
+            "CloudSendRealtimeData": self._send_realtime_data,
+        }
+
+    async def run(self, statement: Element) -> Element:
+        """Raises Failure."""
+        if statement.tag not in self._handlers:
+            raise Failure(ErrNo.UNSUPPORTED, f"KOM has no command {quoted(statement.tag)}")
+        return await self._handlers[statement.tag](statement)
+
+    async def _get(self, statement: Element) -> Element:
+        facts = await self._line.read_facts()
+        if (answer := self._line.paths.get(statement.get("_", ""), facts)) is None:
+            raise _not_found()
+        return answer
+
+    async def _set(self, statement: Element) -> Element:
+        path, value = statement.get("_", ""), statement.get("value")
+        if value is None:
+            raise Failure(ErrNo.MALFORMED, "Set needs a value")
+        if steps_of(path) == PROGRAM_MODE:
+            if value.capitalize() not in ("Run", "Stop"):
+                raise Failure(ErrNo.MALFORMED, "the program mode is Run or Stop")
+            self._line.set_program_mode(value.capitalize())
+            return node("Set")
+        if (point := self._line.paths.point_at(path)) is None:
+            raise _not_found()
+        if not self._commands.may_write(point):
+            raise Failure(ErrNo.NOT_PERMITTED, f"{point.name} is not a writable output")
+        try:
+            delivery = await self._commands.write(point, value)
+        except WriteError as error:
+            raise Failure(ErrNo.FAILED, str(error)) from None
+        return node("Set", pending=1) if delivery is Delivery.QUEUED else node("Set")
+
+    async def _set_config(self, statement: Element) -> Element:
+        line = self._line
+        steps, connector = steps_of(statement.get("_", "")), line.config.connector
+        if steps == ["ISP"] and [each.tag for each in statement] == [connector]:
+            database = statement[0]
+        elif steps == ["ISP", connector]:
+            database = statement
+        else:
+            raise Failure(ErrNo.UNSUPPORTED, f"the only database that KOM has is ISP/{connector}")
+        if not line.config.allow_set_config:
+            raise Failure(ErrNo.NOT_PERMITTED, "SetConfig needs allow_set_config on the gateway")
+        try:
+            line.overrides.set_database(line.config, database)
+        except BadDatabase as error:
+            raise Failure(ErrNo.MALFORMED, str(error)) from None
+        line.log.info("the portal has replaced the CloudConn database")
+        await self._commit()
+        return node("SetConfig")
+
+    async def _reset(self, statement: Element) -> Element:
+        if statement.get("_", "").lower() != "secretfile":
+            raise Failure(ErrNo.UNSUPPORTED, "KOM has only the Reset of Secretfile")
+        if self._line.settings.gateway_id is not None:
+            raise Failure(ErrNo.NOT_PERMITTED, "the ids are configured, not stored")
+        self._line.forget_identity()
+        await self._commit()
+        return node("Reset")
+
+    async def _send_realtime_data(self, statement: Element) -> Element:
+        line = self._line
+        connector, _, name = (part.strip() for part in statement.get("_", "").partition(","))
+        sections = numbered(line.settings.realtime)
+        if name:
+            parts = re.fullmatch("realtime([1-5])", name.lower())
+            sections = {n: each for n, each in sections.items() if parts and n == int(parts[1])}
+        if connector not in ("", line.config.connector) or not sections:
+            raise _not_found()
+        for number, section in sections.items():
+            await line.realtime.send_now(number, section)
+        return node("CloudSendRealtimeData")
+
+    async def _commit(self) -> None:
+        store = self._line.context.store
+        if not await store.committed():
+            raise Failure(ErrNo.FAILED, f"applied, but not stored yet: {store.error}")

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import asdict
 from typing import Self
 
-from kom.config.loader import load_site
+from kom.config.apart import load_here
 from kom.config.problems import ConfigError
 from kom.config.site import LineDefinition, Site
 from kom.errors import KomError
@@ -29,6 +29,8 @@ class Driver:
                 known = ", ".join(site.lines) or "none"
                 raise KomError(f"{site.path} has no line named {name!r} (its lines: {known})")
         self.site = site
+        self.load = load_here
+        """How a reload reads the file."""
         self.table = PointTable()
         self.store = Store(site.state_dir, site.store, self.table)
         self.writer = Writer(self.store)
@@ -61,7 +63,7 @@ class Driver:
         """Apply the file as it is now. Raises ConfigError, and then nothing has changed."""
         async with self._changing:
             try:
-                site = await asyncio.to_thread(load_site, self.site.path, self.site.environ)
+                site = await asyncio.to_thread(self.load, self.site.path, self.site.environ)
             except ConfigError as error:
                 log.error("the configuration has errors, so nothing was changed")
                 for problem in error.problems:
@@ -102,7 +104,7 @@ class Driver:
                 found.added.append(name)
         self.lines = {name: self.lines[name] for name in wanted}
         stations = (each for line in self.lines.values() for each in line.stations.values())
-        self.table.reorder(point for station in stations for point in station.points)
+        self.table.reorder(stations)
         self.store.adapt(self.lines)
         self.writer.restore_holds(self.lines)
         return found

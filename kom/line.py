@@ -200,6 +200,9 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
             station.mark_down(f"link down: {reason}", stamp=stamp)
 
     def describe(self) -> dict[str, Any]:
+        return self.summary() | {"stations": [each.describe() for each in self.stations.values()]}
+
+    def summary(self) -> dict[str, Any]:
         return {
             "name": self.name,
             "protocol": self.config.protocol,
@@ -207,5 +210,4 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
             "error": self.error,
             "last_error": self.last_error,
             "counters": dict(self.counters),
-            "stations": [station.describe() for station in self.stations.values()],
         }

@@ -37,10 +37,10 @@ class Point(Generic[PointConfigT]):
         "_watchdog",
         "config",
         "conversion",
-        "name",
         "pending",
         "priority",
         "reason",
+        "short_name",
         "shortcut",
         "station",
         "taps",
@@ -49,7 +49,7 @@ class Point(Generic[PointConfigT]):
     )
 
     def __init__(self, name: str, config: PointConfigT, station: "Station", time: int) -> None:
-        self.name = name
+        self.short_name = name
         self.config = config
         self.station = station
         self.conversion = conversion_for(
@@ -74,8 +74,9 @@ class Point(Generic[PointConfigT]):
         return self.reason is None
 
     @property
-    def short_name(self) -> str:
-        return self.name[len(self.station.full_name) + 1 :]
+    def name(self) -> str:
+        """`line.station.point`. Kept and indexed, it would be a fifth of a point's memory."""
+        return f"{self.station.full_name}.{self.short_name}"
 
     def update(self, raw: object, time: int, *, always_report: bool = False) -> None:
         """Take a reading from the device. One that makes no sense invalidates the point."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from kom import __version__
 from kom.api.server import listening
+from kom.config.apart import load_in_new_process
 from kom.config.problems import ConfigError
 from kom.config.site import Site
 from kom.driver import Driver
@@ -52,9 +53,11 @@ async def serve(
     handlers = {signal.SIGTERM: stop.set, signal.SIGINT: stop.set, signal.SIGHUP: hangup.set}
     with _handling(handlers), logging_to(level=log_level):
         async with running(site, only_lines) as service:
+            service.driver.load = load_in_new_process
             # The site lives as long as the process: spare the collector from walking it again.
             gc.collect()
             gc.freeze()
+            gc.enable()
             for note in site.notes:
                 log.warning(note.replace("\n ", ";"))  # no template: each is a cause of its own
             points = len(service.driver.table)

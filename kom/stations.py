@@ -71,7 +71,7 @@ class Station(Generic[StationConfigT, PointConfigT]):
         return StationState.HARD_ERROR if is_hard else StationState.COMM_ERROR
 
     def add_point(self, name: str, config: PointConfigT, stamp: int) -> Point[PointConfigT]:
-        point = Point(f"{self.full_name}.{name}", config, self, stamp)
+        point = Point(name, config, self, stamp)
         self.points.append(point)
         if not self.active:
             self._prepare_for_mode(point, stamp)

@@ -4,6 +4,7 @@ import fnmatch
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from kom import times
@@ -39,7 +40,10 @@ class PointTable:
     """Touched from the event loop only."""
 
     def __init__(self) -> None:
-        self._points: dict[str, Point] = {}
+        self._stations: dict[str, Station] = {}
+        """Those that have points, by full name."""
+        self._indexes: dict[Station, dict[str, Point]] = {}
+        """A station's points by name, made when one is first asked for."""
         self._watches: list[Watch] = []
         self.on_station_changed: list[Callable[[Station | None], object]] = []
         """Called when a station goes up or down; with None, when points have come or gone."""
@@ -49,21 +53,28 @@ class PointTable:
         """Rises whenever a point comes or goes, for those who keep an index of their own."""
 
     def __len__(self) -> int:
-        return len(self._points)
+        return sum(len(station.points) for station in self._stations.values())
 
     def __iter__(self) -> Iterator[Point]:
-        return iter(self._points.values())
+        return chain.from_iterable(station.points for station in self._stations.values())
 
     def get(self, name: str) -> Point | None:
-        return self._points.get(name)
+        end = name.find(".", name.find(".") + 1)
+        if end < 0 or (station := self._stations.get(name[:end])) is None:
+            return None
+        if station not in self._indexes:
+            self._indexes[station] = {point.short_name: point for point in station.points}
+        return self._indexes[station].get(name[end + 1 :])
 
     def match(self, glob: str) -> list[Point]:
         """In the order of the configuration."""
         return list(self) if glob == "*" else list(filter(glob_selector(glob), self))
 
     def add(self, point: Point) -> None:
-        """Watchers that select the new point hear of it as of a change."""
-        self._points[point.name] = point
+        """For a point that has joined its station. Its watchers hear of it as of a change."""
+        station = self._stations[point.station.full_name] = point.station
+        if station in self._indexes:
+            self._indexes[station][point.short_name] = point
         self._revise()
         if self._watches:
             point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
@@ -74,12 +85,15 @@ class PointTable:
         point.taps = ()
         self.add(point)
 
-    def reorder(self, points: Iterable[Point]) -> None:
-        self._points = {point.name: point for point in points}
+    def reorder(self, stations: Iterable["Station"]) -> None:
+        self._stations = {station.full_name: station for station in stations if station.points}
         self._revise()
 
     def remove(self, point: Point) -> None:
-        del self._points[point.name]
+        """For a point that has left its station."""
+        self._indexes.pop(point.station, None)
+        if not point.station.points:
+            self._stations.pop(point.station.full_name, None)
         self._revise()
         point.invalidate(REMOVED, times.now())
         point.taps = ()

@@ -1,11 +1,13 @@
 """Routes for lines and their stations."""
 
 import asyncio
+from typing import Any
 
+import orjson
 from aiohttp import web
 
 from kom.api.requests import DRIVER, ApiError, check_query, json_body, nearest, not_found
-from kom.api.responses import json_response
+from kom.api.responses import SLICE_BYTES, encode_slice, json_response
 from kom.config.model import Mode
 from kom.line import Line
 from kom.values import quoted
@@ -28,16 +30,25 @@ def named_line(request: web.Request) -> Line:
 
 async def _list_lines(request: web.Request) -> web.Response:
     check_query(request)
-    described = []
-    for line in list(request.app[DRIVER].lines.values()):
-        described.append(line.describe())
-        await asyncio.sleep(0)
-    return json_response({"lines": described, "store": request.app[DRIVER].store.describe()})
+    driver = request.app[DRIVER]
+    described = [await _encoded(line) for line in list(driver.lines.values())]
+    return json_response({"lines": described, "store": driver.store.describe()})
 
 
 async def _get_line(request: web.Request) -> web.Response:
     check_query(request)
-    return json_response(named_line(request).describe())
+    return json_response(await _encoded(named_line(request)))
+
+
+async def _encoded(line: Line) -> dict[str, Any]:
+    """In slices, so that ten thousand stations neither hold the loop nor fill the memory."""
+    summary, slices = line.summary(), []
+    remaining = (station.describe() for station in list(line.stations.values()))
+    while encoded := encode_slice(remaining):
+        slices.append(b",".join(encoded))
+        if len(slices[-1]) >= SLICE_BYTES:
+            await asyncio.sleep(0)
+    return summary | {"stations": orjson.Fragment(b"[%s]" % b",".join(slices))}
 
 
 async def _set_mode(request: web.Request) -> web.Response:

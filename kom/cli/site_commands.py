@@ -1,10 +1,12 @@
 """The commands that work on a configuration: run, check, demo and schema."""
 
 import argparse
+import gc
 import json
 import math
 import signal
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,7 +53,8 @@ def _run(arguments: Arguments) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(Status.OK))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    site = _load(arguments.file)
+    gc.disable()  # until the site stands: none of it is garbage
+    site = _load(arguments.file, is_to_run=True)
     if site is None:
         return Status.BAD_INPUT
 
@@ -114,13 +117,15 @@ def _schema(_: Arguments) -> int:
     return Status.OK
 
 
-def _load(path: Path) -> "Site | None":
+def _load(path: Path, *, is_to_run: bool = False) -> "Site | None":
     """None once every error has been printed."""
-    from kom.config.loader import load_site
+    from kom.config.apart import load_here, load_in_fork
     from kom.config.problems import ConfigError
 
     try:
-        return load_site(path)
+        if is_to_run:
+            return load_in_fork(path, meanwhile=lambda: import_module("kom.service"))
+        return load_here(path)
     except ConfigError as error:
         for problem in error.problems:
             print_rows(str(problem), sys.stderr)

@@ -60,6 +60,7 @@ class LineLoader:
         self._point_lists = PointLists(validator)
         self._point_count = 0
         self._equal_points: dict[tuple[Any, ...], tuple[Any, tuple[Finding, ...]]] = {}
+        self._equal_stations: dict[tuple[Any, ...], dict[str, Any]] = {}
         self._shared_points: dict[tuple[int, Level, Extent], _Points] = {}
 
     def load(self, name: str, section: Section) -> LineDefinition | None:
@@ -171,6 +172,9 @@ class LineLoader:
                 points.aliased.append(name)
             if (config := self._point(section, prefix + name, scope)) is not None:
                 points.configs[name] = config
+        alike = (*points.configs, *map(id, points.configs.values()))
+        configs = self._equal_stations.setdefault(alike, points.configs)
+        points = self._shared_points[identity] = replace(points, configs=configs)
         return points
 
     def _point(self, section: Section, subject: str, scope: _Scope) -> Any:

@@ -37,6 +37,9 @@ class ConfigError(KomError):
         self.total = len(problems)
         super().__init__("\n".join(map(str, self.problems)))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Exception.__new__, (type(self), *self.args), vars(self)
+
 
 def refusal(place: Place, message: str, hint: str | None = None) -> ConfigError:
     return ConfigError([Problem(place.file, place.line, message, hint)])

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 from kom import times
@@ -24,6 +25,7 @@ from lines.modbus.plan import Span, covering
 from lines.modbus.settings import ModbusPointConfig
 
 ModbusPoint = Point[ModbusPointConfig]
+_struct = lru_cache(maxsize=256)(struct.Struct)
 
 
 def codec_of(point: ModbusPoint, default_order: Order) -> Codec:
@@ -57,10 +59,10 @@ class _Unpacker:
         self._has_floats = run.family is not None
         # Low word first is little-endian once the bytes of each register are too.
         endian, high_word = ("<", "2xH") if run.order in LOW_WORD_FIRST else (">", "H2x")
-        self._unpack = struct.Struct(endian + run.layout).unpack_from
+        self._unpack = _struct(endian + run.layout).unpack_from
         self._high_words = None
         if run.family is Format.F32:
-            self._high_words = struct.Struct(endian + run.layout.replace("f", high_word))
+            self._high_words = _struct(endian + run.layout.replace("f", high_word))
 
     def apply(self, data: bytes, stamp: int) -> None:
         if self._swaps:

@@ -26,12 +26,8 @@ class Device:
         """The values at which the device has made us start a new read."""
         self.backoff = Backoff(line.backoff, line.max_backoff)
         self._line = line
-        self._planned = [(point, point.config) for point in station.points]
-        self._points: dict[Span, list[ModbusPoint]] = defaultdict(list)
-        period = config.inherited(line, "poll")
-        for point in station.points:
-            if not point.config.write_only:
-                self._points[span_of(point.config, period)].append(point)
+        self._points = list(station.points)
+        self._their_configs = [point.config for point in station.points]
         self.blocks: list[Block] = []
         self.plan()
         self.reset()
@@ -51,13 +47,23 @@ class Device:
         return (
             station is self.station
             and station.config is self._config
-            and self._planned == [(point, point.config) for point in station.points]
+            and self._points == station.points
+            and self._their_configs == [point.config for point in station.points]
         )
 
     def plan(self) -> None:
         self.retire()
-        reads = plan_reads(self._points, self._config, self._line, self.splits)
-        self.blocks = [Block(values, self._points, self.order) for values in reads]
+        points = self._by_span(self._points)
+        reads = plan_reads(points, self._config, self._line, self.splits)
+        self.blocks = [Block(values, points, self.order) for values in reads]
+
+    def _by_span(self, points: list[ModbusPoint]) -> dict[Span, list[ModbusPoint]]:
+        """Made when needed: kept, it would cost as much memory as the points themselves."""
+        found, period = defaultdict(list), self._config.inherited(self._line, "poll")
+        for point in points:
+            if not point.config.write_only:
+                found[span_of(point.config, period)].append(point)
+        return found
 
     def retire(self) -> None:
         for block in self.blocks:
@@ -72,7 +78,8 @@ class Device:
             key=lambda at: (max(values[at].start - values[at - 1].end, 0), -abs(at - middle)),
         )
         self.splits.add(values[cut])
-        halves = [Block(half, self._points, self.order) for half in (values[:cut], values[cut:])]
+        points = self._by_span(block.points)
+        halves = [Block(half, points, self.order) for half in (values[:cut], values[cut:])]
         block.is_retired = True
         at = self.blocks.index(block)
         self.blocks[at : at + 1] = halves

@@ -1,6 +1,7 @@
 """Merging a station's values into as few reads as its limits allow."""
 
 from collections.abc import Container, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from lines.modbus.addresses import Table, parse_address
@@ -25,7 +26,13 @@ class Span(NamedTuple):
 
 def span_of(point: ModbusPointConfig, default_period: float) -> Span:
     period = default_period if point.poll is None else point.poll
-    return Span(period, *parse_address(point.address), point.size)
+    return _span(period, point.address, point.size)
+
+
+@lru_cache(maxsize=2048)
+def _span(period: float, address: str, size: int) -> Span:
+    """Shared by the stations that are alike."""
+    return Span(period, *parse_address(address), size)
 
 
 def covering(spans: list[Span]) -> Span:

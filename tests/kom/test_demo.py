@@ -10,7 +10,7 @@ from tests.support.waiting import until
 def test_the_demo_prints_changes_and_ends_by_itself(tmp_path):
     result = run_kom("demo", "--seconds", "0.1", cwd=tmp_path)
     assert (result.returncode, "Traceback" in result.stderr) == (0, False)
-    assert "plant.boiler1.temperature" in result.stdout
+    assert "Z  cloud.CloudConn.ConnectionStateMsg = " in result.stdout
     assert list(tmp_path.iterdir()) == []
 
 

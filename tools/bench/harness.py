@@ -61,6 +61,7 @@ class Kom:
     process: "subprocess.Popen[bytes]"
     url: str
     folder: Path
+    started_at: float
 
     def get(self, path: str) -> Any:
         with _DIRECT.open(self.url + path, timeout=60) as response:
@@ -76,16 +77,26 @@ class Kom:
         return True
 
 
+def _as_yaml(section: Mapping[str, Any], indent: str = "") -> str:
+    """As a person would write it: one point a row, and no anchors."""
+    return "".join(
+        f"{indent}{key}:\n{_as_yaml(value, indent + '  ')}"
+        if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values())
+        else f"{indent}{key}: {json.dumps(value)}\n"
+        for key, value in section.items()
+    )
+
+
 @contextmanager
 def running_kom(site: Mapping[str, Any]) -> Iterator[Kom]:
     port = free_port()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         path = folder / "stations.yaml"
-        path.write_text(json.dumps({"api": {"listen": f"127.0.0.1:{port}"}, **site}, indent=1))
-        command = [sys.executable, "-m", "kom", "run", str(path)]
+        path.write_text(_as_yaml({"api": {"listen": f"127.0.0.1:{port}"}, **site}))
+        command, began = [sys.executable, "-m", "kom", "run", str(path)], time.perf_counter()
         with (folder / "log").open("w") as log, started(command, stderr=log) as process:
-            kom = Kom(process, f"http://127.0.0.1:{port}", folder)
+            kom = Kom(process, f"http://127.0.0.1:{port}", folder, began)
             wait_for(kom.answers)
             yield kom
 

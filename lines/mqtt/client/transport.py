@@ -13,7 +13,7 @@ from typing import Protocol, cast
 CLOSED_BY_BROKER = "the broker closed the connection"
 
 # One read is handled in one go, so this bounds how long the loop is held.
-READ_SIZE = 64 * 1024
+READ_SIZE = 16 * 1024
 # Only acknowledgements and requests are written while congested; this many cannot be honest.
 _MAX_WRITTEN_WHILE_CONGESTED = 4 * 1024 * 1024
 

@@ -4,11 +4,12 @@ import asyncio
 import gc
 import logging
 import signal
+import time
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
-from kom import __version__
+from kom import __version__, systemd
 from kom.api.server import listening
 from kom.config.apart import load_in_new_process
 from kom.config.problems import ConfigError
@@ -65,9 +66,13 @@ async def serve(
             if service.sedona_url:
                 log.info("the Sedona protocol listens on %s", service.sedona_url)
             log.info("the API listens on %s", service.url)
-            reloads = asyncio.create_task(_reload_on(hangup, service.driver))
+            chores = [_reload_on(hangup, service.driver), systemd.feed_watchdog()]
+            tasks = list(map(asyncio.create_task, chores))
+            systemd.notify("READY=1", f"STATUS=The API listens on {service.url}")
             await stop.wait()
-            reloads.cancel()
+            systemd.notify("STOPPING=1")
+            for task in tasks:
+                task.cancel()
             log.info("stopping")
         log.info("stopped")
 
@@ -76,8 +81,14 @@ async def _reload_on(hangup: asyncio.Event, driver: Driver) -> None:
     while True:
         await hangup.wait()
         hangup.clear()
-        with suppress(ConfigError):  # the driver has logged why
+        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
             await asyncio.shield(driver.reload())
+        except ConfigError:  # the driver has logged why
+            pass
+        except Exception:
+            log.exception("the reload failed unexpectedly")
+        systemd.notify("READY=1")
 
 
 @contextmanager

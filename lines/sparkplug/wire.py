@@ -23,6 +23,14 @@ def fields(data: bytes, position: int, end: int) -> Iterator[tuple[int, int, int
 
 
 def varint(data: bytes) -> int:
+    if (size := len(data)) == 2:
+        return data[0] - 0x80 + (data[1] << 7)
+    if size == 1:
+        return data[0]
+    if size == 6:  # every time stamp from 1971 to 2109; small numbers are quicker to add
+        a, b, c, d, e, f = data
+        low = a + (b << 7) + (c << 14) + (d << 21) - 0x10204080
+        return low + (e - 0x80 + (f << 7) << 28)
     number = 0
     for byte in reversed(data):
         number = number << 7 | byte & 0x7F

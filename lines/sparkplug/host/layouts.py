@@ -5,18 +5,17 @@ same places. One masked comparison proves that, and `struct` then picks out the 
 """
 
 from collections import defaultdict
-from functools import lru_cache
 from math import isfinite
 from struct import Struct
 from typing import Any, NamedTuple
 
-from kom.errors import BadValue
 from kom.floats import shortest
 from kom.points import update_points
 from kom.times import LATEST
 from lines.sparkplug import wire
 from lines.sparkplug.datatypes import DataType
 from lines.sparkplug.host.births import LAYOUT_PRICE, Members, Metric
+from lines.sparkplug.host.direct import Samples
 from lines.sparkplug.host.samples import valid_stamp
 from lines.sparkplug.wire import varint
 
@@ -24,21 +23,16 @@ LONGEST = 16 * 1024
 MOST_LAYOUTS = 4
 """For one node or device."""
 REWARD = 8
-"""Credit for a message that a layout has read. One that protobuf had to read earns 1."""
+"""Credit for a message that a layout has read. One that the direct reader had to read earns 1."""
 
-_STAMP, _METRICS, _SEQ_TAG = 1, 2, b"\x18"
-_METRIC_STAMP = 3
-_VALUE_FIELDS = {
-    (10, 0): "int_value",
-    (11, 0): "long_value",
-    (12, 5): "float_value",
-    (13, 1): "double_value",
-    (14, 0): "boolean_value",
-    (15, 2): "string_value",
-}
+_PRICE_IF_KNOWN = 16
+_MOST_LENGTHS = 256
+
+_STAMP, _SEQ_TAG = 1, b"\x18"
+_NAME, _ALIAS, _METRIC_STAMP = 1, 2, 3
 _WHOLE = ("int_value", "long_value", "boolean_value")
-_GROUPS = {"float_value": 0, "double_value": 1, **dict.fromkeys(_WHOLE, 2), "string_value": 3}
-_LONGEST_VARINTS = {10: 10, 11: 10, 14: 1}
+_GROUPS = {12: 0, 13: 1, 10: 2, 11: 2, 14: 2, 15: 3}
+"""By the number of a value's field: floats, doubles, varints and strings, as `read` orders them."""
 _WIDE = (DataType.INT64, DataType.UINT64)
 _Span = tuple[int, int]
 
@@ -54,20 +48,33 @@ class _Shape(NamedTuple):
     stamps: Struct
 
 
+class _Skeleton(NamedTuple):
+    """A message's structure without its names and aliases, which devices of one kind share."""
+
+    mask: int
+    expected: int
+    shape: _Shape
+    order: list[int]
+
+
+_skeletons: dict[int, list[_Skeleton]] = {}
+"""By length."""
+
+
 class Layout:
     __slots__ = ("_expected", "_metrics", "_places", "_points", "_readers", "_shape", "_stamped")
 
-    def __init__(self, data: bytes, shape: _Shape, metrics: list[Metric], order: list[int]) -> None:
+    def __init__(self, bits: int, shape: _Shape, metrics: list[Metric], order: list[int]) -> None:
         """`metrics` are ordered as `read`'s values; `order` has their places in the message."""
         self._shape = shape
-        self._expected = int.from_bytes(data) & shape.mask
+        self._expected = bits & shape.mask
         self._metrics = metrics
         self._stamped = order
         self._readers = [each.read for each in metrics if each.field in _WHOLE]
-        pairs = [(n, point) for n, each in enumerate(metrics) for point in each.points or ()]
-        self._points = [point for _, point in pairs]
-        places = [place for place, _ in pairs]
-        self._places = None if places == list(range(len(metrics))) else places
+        self._points = [point for each in metrics for point in each.points or ()]
+        self._places = None
+        if len(self._points) != len(metrics) or not all(each.points for each in metrics):
+            self._places = [n for n, each in enumerate(metrics) for _ in each.points or ()]
 
     def read(self, data: bytes) -> list[Any] | None:
         """The values; None if the message has another shape, or an unusual value."""
@@ -113,68 +120,68 @@ def without_seq(data: bytes) -> tuple[bytes, int]:
     return data, -1
 
 
-def learn(members: Members, data: bytes, payload: Any) -> None:
-    """`payload` is `data` as protobuf has read it, and its metrics are all plain."""
+def learn(members: Members, data: bytes, samples: Samples) -> None:
+    """`samples` is what the direct reader has found in `data`."""
     members.credit = min(members.credit + 1, MOST_LAYOUTS * LAYOUT_PRICE)
-    if members.credit < LAYOUT_PRICE or len(data) > LONGEST:
+    if members.credit < _PRICE_IF_KNOWN:
         return
-    members.credit -= LAYOUT_PRICE
-    data, _ = without_seq(data)
-    try:
-        layout = _layout_of(data, [members.find(each) for each in payload.metrics])
-    except BadValue:
+    bits, known = int.from_bytes(data), _skeletons.get(len(data), [])
+    skeleton = next((each for each in known if bits & each.mask == each.expected), None)
+    if skeleton is None and members.credit < LAYOUT_PRICE:
         return
-    if layout is not None:
+    members.credit -= _PRICE_IF_KNOWN if skeleton else LAYOUT_PRICE
+    if skeleton is None and (skeleton := _skeleton_of(data)):
+        if len(_skeletons) >= _MOST_LENGTHS:
+            _skeletons.clear()
+        _skeletons[len(data)] = [skeleton, *known[: MOST_LAYOUTS - 1]]
+    if skeleton is None:
+        return
+    metrics = [samples[place][0] for place in skeleton.order]
+    # A repeated metric needs its order kept; and protobuf cuts an int_value to 32 bits.
+    is_cut = any(each.datatype in _WIDE and each.field == "int_value" for each in metrics)
+    if len(set(metrics)) == len(metrics) and not is_cut:
         if len(members.layouts) >= MOST_LAYOUTS:
             del members.layouts[next(iter(members.layouts))]
-        members.layouts[len(data)] = layout
+        members.layouts[len(data)] = Layout(bits, skeleton.shape, metrics, skeleton.order)
 
 
-def _layout_of(data: bytes, found: list[Metric | None]) -> Layout | None:
-    metrics = [each for each in found if each is not None and each.points is not None]
+def _skeleton_of(data: bytes) -> _Skeleton | None:
     outer = list(wire.fields(data, 0, len(data)))
-    usual = [(_STAMP, 0), *[(_METRICS, wire.DELIMITED)] * len(found)]
-    if len(set(metrics)) != len(found) or [field[:2] for field in outer] != usual:
-        return None
-    if outer[-1][3] != len(data):
+    if outer[0][0] != _STAMP:
         return None
     groups: dict[int, list[_Span]] = defaultdict(list)
-    stamps = [outer[0][2:]]
-    for metric, (*_, start, end) in zip(metrics, outer[1:], strict=True):
-        inner = list(wire.fields(data, start, end))
-        own = [field[2:] for field in inner if field[:2] == (_METRIC_STAMP, wire.VARINT)]
-        if metric.field == "int_value" and metric.datatype in _WIDE:
-            return None  # protobuf would cut its varint to 32 bits
-        values = [field for field in inner if field[0] >= 10]
-        if len(own) > 1 or [_VALUE_FIELDS.get(each[:2]) for each in values] != [metric.field]:
-            return None
-        number, _, *span = values[0]
-        if span[1] - span[0] > _LONGEST_VARINTS.get(number, LONGEST):
-            return None
-        groups[_GROUPS[metric.field or ""]].append((span[0], span[1]))
-        stamps += own
-    if len(stamps) not in (1, 1 + len(metrics)) or any(b - a > 9 for a, b in stamps):
+    stamps, kinds, anonymous = [outer[0][2:]], [], bytearray(b"\xff" * len(data))
+    for *_, start, end in outer[1:]:
+        for number, _, first, last in wire.fields(data, start, end):
+            if number == _METRIC_STAMP:
+                stamps.append((first, last))
+            elif number in _GROUPS:
+                kinds.append(_GROUPS[number])
+                groups[kinds[-1]].append((first, last))
+            elif number in (_NAME, _ALIAS):
+                anonymous[first:last] = (b"\x80" if number == _ALIAS else b"\0") * (last - first)
+    if len(stamps) not in (1, 1 + len(kinds)):
         return None
-    shape = _shape(len(data), *(tuple(groups[n]) for n in range(4)), tuple(stamps))
-    order = sorted(range(len(metrics)), key=lambda place: _GROUPS[metrics[place].field or ""])
-    return Layout(data, shape, [metrics[place] for place in order], order)
+    shape = _shape(len(data), groups[0], groups[1], groups[2], groups[3], stamps)
+    mask = shape.mask & int.from_bytes(anonymous)
+    order = sorted(range(len(kinds)), key=kinds.__getitem__)
+    return _Skeleton(mask, int.from_bytes(data) & mask, shape, order)
 
 
-@lru_cache(maxsize=256)
 def _shape(
     size: int,
-    floats: tuple[_Span, ...],
-    doubles: tuple[_Span, ...],
-    varints: tuple[_Span, ...],
-    strings: tuple[_Span, ...],
-    stamps: tuple[_Span, ...],
+    floats: list[_Span],
+    doubles: list[_Span],
+    varints: list[_Span],
+    strings: list[_Span],
+    stamps: list[_Span],
 ) -> _Shape:
     mask = bytearray(b"\xff" * size)
     for start, end in (*floats, *doubles, *strings):
         mask[start:end] = bytes(end - start)
     for start, end in (*varints, *stamps):
         mask[start:end] = b"\x80" * (end - start)  # the bits that say how long it is
-    high_words = tuple((end - 2, end) for _, end in floats)
+    high_words = [(end - 2, end) for _, end in floats]
     return _Shape(
         int.from_bytes(mask),
         _picker(floats, "f"),
@@ -184,7 +191,7 @@ def _shape(
     )
 
 
-def _picker(spans: tuple[_Span, ...], code: str | None = None) -> Struct:
+def _picker(spans: list[_Span], code: str | None = None) -> Struct:
     """Without a code, each span comes as bytes."""
     text, position = "<", 0
     for start, end in spans:

@@ -17,7 +17,7 @@ from kom.errors import BadValue
 from kom.stations import Station
 from kom.values import quoted
 from lines.mqtt.client import RETAIN, Message
-from lines.sparkplug.host import layouts, samples
+from lines.sparkplug.host import direct, layouts, samples
 from lines.sparkplug.host.births import BirthReader, Members
 from lines.sparkplug.host.directory import is_process_value
 from lines.sparkplug.host.nodes import Arrival, Node, Source
@@ -51,15 +51,8 @@ class Sessions:
         for receive in source.raw_receivers:
             receive(message, stamp)
         members = source.members if verb == "DATA" else None
-        if members is not None and members.layouts:
-            body, seq = layouts.without_seq(data)
-            layout = members.layouts.get(len(body))
-            if layout and (values := layout.read(body)) and node.sequence.take(seq):
-                node.last_payload, node.last_source = data, source
-                members.credit += layouts.REWARD
-                self._note_life(source)
-                layout.apply(body, values, stamp)
-                return
+        if members is not None and self._take_quickly(source, members, data, stamp):
+            return
         try:
             payload, is_plain = decode(data, config.max_packet_size, config.max_metrics)
         except BadValue as error:
@@ -81,10 +74,29 @@ class Sessions:
             )
             if node.sequence.take(payload.seq or -1):
                 self._apply((source, verb, payload, is_plain, stamp))
-                if members is not None and is_plain:
-                    layouts.learn(members, data, payload)
             else:
                 self._put_in_order((source, verb, payload, is_plain, stamp), len(data))
+
+    def _take_quickly(self, source: Source, members: Members, data: bytes, stamp: int) -> bool:
+        """Plain data whose turn it is, without protobuf. If this fails, nothing has changed."""
+        node, (body, seq) = source.node, layouts.without_seq(data)
+        layout = members.layouts.get(len(body))
+        if layout and (values := layout.read(body)):
+            if not node.sequence.take(seq):
+                return False
+            node.last_payload, node.last_source = data, source
+            members.credit += layouts.REWARD
+            self._note_life(source)
+            layout.apply(body, values, stamp)
+            return True
+        found = direct.read(members, body, stamp) if len(body) <= layouts.LONGEST else None
+        if not (found and node.sequence.take(seq)):
+            return False
+        node.last_payload, node.last_source = data, source
+        self._note_life(source)
+        direct.apply(found)
+        layouts.learn(members, body, found)
+        return True
 
     def on_unreadable(self, source: Source, verb: str, cause: str) -> None:
         node = source.node

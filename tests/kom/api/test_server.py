@@ -54,7 +54,7 @@ async def test_every_error_is_json_and_quotes_no_secret(api, caplog, sent, statu
 
 
 async def test_a_bug_is_a_500_with_its_details_in_the_log_only(api, caplog):
-    api.line.describe = lambda: 1 / 0
+    api.line.summary = lambda: 1 / 0
     assert await api.get("/api/lines") == (500, {"error": "internal error: see the log"})
     assert "ZeroDivisionError" in caplog.text
 

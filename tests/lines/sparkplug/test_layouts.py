@@ -1,4 +1,4 @@
-"""Whatever a learnt layout reads must be what protobuf reads."""
+"""Whatever the direct reader or a learnt layout reads must be what protobuf reads."""
 
 from unittest import mock
 
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from kom.config.loader import load_site
 from kom.driver import Driver
 from lines.sparkplug.datatypes import DataType
-from lines.sparkplug.host import layouts
+from lines.sparkplug.host import direct, layouts
 from tests.lines.mqtt.site import line_yaml
 from tests.lines.sparkplug.edge import encode
 from tests.support.clock import on_virtual_time
@@ -24,8 +24,9 @@ METRICS = [
 ]
 STAMPS = st.lists(st.sampled_from([2**40, 2**40 + 1]), min_size=7, max_size=7)
 DAMAGE = st.none() | st.tuples(st.integers(0, 200), st.integers(0, 255))
+LEFT_OUT = st.just(()) | st.just(()) | st.sets(st.integers(0, 5), max_size=5)
 MESSAGES = st.lists(
-    st.tuples(st.tuples(*(values for *_, values in METRICS)), STAMPS, DAMAGE),
+    st.tuples(st.tuples(*(values for *_, values in METRICS)), STAMPS, DAMAGE, LEFT_OUT),
     min_size=6,
     max_size=12,
 )
@@ -43,11 +44,12 @@ def packets(messages, key, stamped):
         for n, (kind, *_) in enumerate(METRICS)
     ]
     yield "spBv1.0/G/NBIRTH/N", encode(*declared, seq=0), 0, 0
-    for seq, (values, stamps, damage) in enumerate(messages, start=1):
+    for seq, (values, stamps, damage, left_out) in enumerate(messages, start=1):
         metrics = [
             {key: declared[n][key], field: values[n], "timestamp": stamps[n] if stamped else None}
             for n, (_, field, _) in enumerate(METRICS)
         ]
+        metrics = [each for n, each in enumerate(metrics) if n not in left_out]
         data = bytearray(encode(*metrics, seq=seq, timestamp=stamps[-1]))
         if damage and seq > 2:
             data[damage[0] % len(data)] = damage[1]
@@ -71,11 +73,18 @@ def test_layouts_and_protobuf_agree(tmp_path, monkeypatch):
     @on_virtual_time
     async def compare(site, messages, key, stamped):
         sent = list(packets(messages, key, stamped))
-        with mock.patch.object(layouts, "learn"):
+        with mock.patch.object(direct, "read", return_value=None):
             expected = states_after_each(site, sent)
         assert states_after_each(site, sent) == expected
+        with mock.patch.object(layouts, "learn"):
+            assert states_after_each(site, sent) == expected
 
     original = layouts.Layout.apply
-    with mock.patch.object(layouts.Layout, "apply", autospec=True, side_effect=original) as used:
+    with (
+        mock.patch.object(layouts.Layout, "apply", autospec=True, side_effect=original) as learnt,
+        mock.patch.object(direct, "apply", side_effect=direct.apply) as unlearnt,
+    ):
         compare()
-    assert used.call_count > 100  # or the comparison would prove nothing
+    assert (
+        min(learnt.call_count, unlearnt.call_count) > 100
+    )  # or the comparison would prove nothing

@@ -1,0 +1,1 @@
+"""Putting KOM on a gateway, and trying it on an emulated one."""

@@ -8,9 +8,11 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from typing import Any
 
-from tests.support import mosquitto, mqtt_observer, running
+from tests.support import modbus_bus, mosquitto, mqtt_observer, running, slcan
 
 Mosquitto: Any = mosquitto.Mosquitto
+ModbusBus: Any = modbus_bus.Bus
+SlcanAdapter: Any = slcan.SlcanAdapter
 KomProcess: Any = running.KomProcess
 observing: Any = mqtt_observer.observing
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.http_exceptions import LineTooLong
 
 from kom.api.requests import LARGEST_BODY
 from kom.api.responses import error_response
@@ -67,6 +68,8 @@ class Connection(web.RequestHandler):
         if request.writer.output_size:
             raise ConnectionError("part of another answer has been sent already")
         cause = "the request is not valid HTTP" if status < 500 else "internal error: see the log"
+        if isinstance(exc, LineTooLong):
+            cause = f"the URL or a header is longer than {self.max_line_size} bytes"
         response = error_response(status, cause)
         response.force_close()
         return response

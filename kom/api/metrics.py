@@ -1,5 +1,6 @@
 """The driver's state as Prometheus text. There is no series per point or per station."""
 
+import asyncio
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -88,6 +89,7 @@ def _process(streams: EventStreams) -> Iterator[Metric]:
     build = GaugeMetricFamily("kom_build_info", "The running version.", labels=["version"])
     build.add_metric([__version__], 1)
     yield build
+    yield GaugeMetricFamily("kom_tasks", "Tasks on the event loop.", len(asyncio.all_tasks()))
     yield GaugeMetricFamily("kom_event_readers", "Open event streams.", len(streams.readers))
     for key, count in streams.counters.items():
         yield CounterMetricFamily(f"kom_event_{key}", f"Event streams: {key}.", count)

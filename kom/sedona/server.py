@@ -19,14 +19,14 @@ log = logging.getLogger("sedona")
 
 
 def serving_sedona(driver: Driver, config: SedonaConfig) -> AbstractAsyncContextManager[Listener]:
-    routes = _Routes(driver, config)
+    routes = Routes(driver, config)
     app = web.Application()
     app.router.add_route("*", "/{path:(?s:.*)}", routes.answer)
     app.on_shutdown.append(routes.writes.finish)
     return serving(app, "the Sedona protocol", config.listen)
 
 
-class _Routes:
+class Routes:
     def __init__(self, driver: Driver, config: SedonaConfig) -> None:
         self.writes = Writes(driver.writer)
         self._config = config
@@ -43,12 +43,12 @@ class _Routes:
         if request.method != "GET":
             return _exception(Code.MALFORMED, "malformed request: only GET is served", 405)
         try:
-            entries = await self._entries(verb, split_query(request.raw_path.partition("?")[2]))
+            entries = await self.entries(verb, split_query(request.raw_path.partition("?")[2]))
         except SedonaError as error:
             return _exception(error.code, str(error))
         return json_response({"list": entries})
 
-    async def _entries(self, verb: str, arguments: list[str]) -> list[Entry]:
+    async def entries(self, verb: str, arguments: list[str]) -> list[Entry]:
         if verb == "query" and arguments in (["short"], ["full"]):
             return self._catalogue.listing(full=arguments == ["full"])
         if verb == "get" and len(arguments) == 1 and arguments[0]:

@@ -157,8 +157,8 @@ class GocoStationConfig(StationConfig):
         "A write waits this long for the device. Default: the timeout.", default=None
     )
     repeat_commands: Flag = setting("Send a relay command until it is reported.", default=False)
-    missing: Annotated[str, one_of(("invalidate", "keep"))] = setting(
-        "What becomes of the points of a module that a record lacks.", default="invalidate"
+    missing: Annotated[str, one_of(("invalid", "keep"))] = setting(
+        "What becomes of the points of a module that a record lacks.", default="invalid"
     )
     interval: Annotated[Duration, within(0, 86400)] | None = setting(
         "Tell the device to call in this often.", default=None

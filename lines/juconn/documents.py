@@ -63,6 +63,8 @@ def read(payload: bytes) -> Element:
     text = _decoded(payload).strip()
     if text.lstrip("{[ \t\r\n").startswith("<"):
         return read_tixml(text)
+    if sum(map(text.count, ",[{")) > 10 * MOST_ELEMENTS:
+        raise BadDocument(f"it has more than {MOST_ELEMENTS} elements")
     try:
         document = orjson.loads(text)
     except orjson.JSONDecodeError as error:
@@ -93,6 +95,8 @@ def read_tixml(text: str) -> Element:
         root: Element = fromstring(f"<root>{fragment}</root>", forbid_dtd=True)
     except (ParseError, DefusedXmlException, UnicodeError) as error:
         raise BadDocument(f"its XML is malformed: {error}") from None
+    if sum(1 for _ in root.iter()) > 1 + MOST_ELEMENTS:
+        raise BadDocument(f"it has more than {MOST_ELEMENTS} elements")
     level = [root]
     for _ in range(DEEPEST + 1):
         level = [inner for element in level for inner in element]

@@ -15,7 +15,7 @@ from lines.mqtt.client import Message
 from lines.mqtt.json_address import MISSING, lookup
 from lines.mqtt.json_discovery import FieldDiscovery
 from lines.mqtt.json_fields import JsonFields
-from lines.mqtt.payloads import Encoding, decode_text, parse_json, without_padding
+from lines.mqtt.payloads import MOST_VALUES, Encoding, decode_text, parse_json, without_padding
 from lines.mqtt.settings import (
     MqttPointConfig,
     MqttStationConfig,
@@ -90,7 +90,8 @@ class Receiver:
         document = MISSING
         if fields is not None:
             try:
-                document = loads(message[1]) if self._maybe_utf8 else self._parse(message, stamp)
+                is_usual = self._maybe_utf8 and len(message[1]) <= MOST_VALUES
+                document = loads(message[1]) if is_usual else self._parse(message, stamp)
             except JSONDecodeError:
                 document = self._parse(message, stamp)
             if self._discovery is not None and self._discovery.add_points(document):

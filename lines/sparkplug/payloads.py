@@ -1,6 +1,7 @@
 """From bytes to a Payload, within limits and through Tahu's compression."""
 
 import zlib
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -8,8 +9,9 @@ from google.protobuf.message import DecodeError
 
 from kom.errors import BadValue
 from kom.values import quoted
+from lines.sparkplug.datatypes import LONGEST_ARRAY
 from lines.sparkplug.schema import Overview, Payload
-from lines.sparkplug.wire import MALFORMED, fields
+from lines.sparkplug.wire import DELIMITED, MALFORMED, fields
 
 COMPRESSED = "SPBV1.0_COMPRESSED"
 _WINDOW_BITS = {"DEFLATE": 15, "GZIP": 31}
@@ -43,10 +45,27 @@ def _parse(data: bytes, most_metrics: int) -> Any:
         islice(fields(data, 0, len(data)), most_metrics + 4, None)
     ):
         raise BadValue(f"the payload has more than {most_metrics} metrics (max_metrics)")
+    most_parts = 2 * most_metrics + 2 * LONGEST_ARRAY
+    if len(data) > 2 * most_parts and any(islice(_parts(data), most_parts, None)):
+        raise BadValue(f"the payload has more than {most_parts} nested parts (max_metrics)")
     try:
         return Payload.FromString(data)
     except (DecodeError, UnicodeDecodeError, RecursionError):
         raise BadValue(MALFORMED) from None
+
+
+def _parts(data: bytes) -> Iterator[bool]:
+    """One for each message or repeated text inside a payload, at any depth."""
+    waiting = [(Payload.DESCRIPTOR, 0, len(data))]
+    while waiting:
+        message, start, end = waiting.pop()
+        for number, kind, first, last in fields(data, start, end):
+            field = message.fields_by_number.get(number) if kind == DELIMITED else None
+            if field is not None and field.message_type is not None:
+                waiting.append((field.message_type, first, min(last, end)))
+                yield True
+            elif field is not None and field.name in ("columns", "keys"):
+                yield True
 
 
 def _inflate(outer: Any, largest: int) -> bytes:

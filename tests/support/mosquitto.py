@@ -106,6 +106,9 @@ class Mosquitto:
                 continue
         raise AssertionError(f"Mosquitto did not stop:\n{self.log}")
 
+    def signal(self, number):
+        self._process.send_signal(number)
+
     def kill(self):
         self._end(signal.SIGKILL, timeout=15)
 

@@ -82,7 +82,7 @@ class Feeder:
         if kind == _CONNECT:
             self._peer.sendall(b"\x20\x02\x00\x00")
         elif kind == _PUBLISH:
-            if first_byte & 6:
+            if first_byte & 6 == 2:
                 topic_end = 2 + int.from_bytes(body[:2])
                 self._peer.sendall(b"\x40\x02" + body[topic_end : topic_end + 2])
             self.on_publish(body)

@@ -58,9 +58,9 @@ check "candump listens" '[ "$(cat /proc/net/can/rcvlist_* | grep -cE "vcan0 +200
 kom set can.valve.opening 4660
 check "a write is one frame" '[ "$(grep -cE "200#(#.)?003412" /tmp/dump)" = 1 ]'
 kill %1
-before=$(kom status --json | grep -oE '"received": [0-9]+' | tail -n 4 | head -n 1 | tr -dc 0-9)
+before=$(kom status | grep -oP '^can .*received=\K[0-9]+')
 cangen vcan0 -I 100 -L 8 -D i -g 2 -n 2000
-check "none of 2000 frames is lost" 'kom status | grep -E "^can.ecu .*received=$((before + 2000))\b"'
+check "none of 2000 frames is lost" 'kom status | grep -E "^can .*received=$((before + 2000))\b"'
 
 ip link set vcan0 down
 check "a bus that goes down invalidates" 'shows can.ecu.level INVALID'

@@ -29,8 +29,9 @@ trap 'rm -rf "$target"' EXIT
 chmod 755 "$target"
 umask 022
 "$python" -m venv --without-pip "$target"
-"$target/bin/python" "$bundle"/pip-*.whl/pip install --isolated --quiet --no-index --no-cache-dir \
-  --disable-pip-version-check "$bundle"/wheels/*.whl || fail "the bundle is for $MACHINE with glibc"
+pip=$(ls "$bundle"/pip-*.whl)
+"$target/bin/python" "$pip/pip" install --isolated --quiet --no-index --no-cache-dir \
+  --disable-pip-version-check "$bundle"/wheels/*.whl || fail "pip says why above; is this $MACHINE, with glibc?"
 
 if [ $# = 0 ]; then
   id kom >/dev/null 2>&1 || useradd --system --user-group --home-dir /var/lib/kom --shell /bin/false kom

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from math import inf
 
 from kom.errors import LinkError
@@ -125,9 +124,12 @@ class Connection:
             await self._briefly_until(lambda: False)
 
     async def _briefly_until(self, condition: Callable[[], bool]) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(STOP_GRACE):
-                await self._until(condition)
+        # Not asyncio.timeout: up to Python 3.11.2, Debian 12's, it fails in a cancelled task.
+        waiting = asyncio.create_task(self._until(condition))
+        try:
+            await asyncio.wait([waiting], timeout=STOP_GRACE)
+        finally:
+            waiting.cancel()
 
     def drop(self, reason: str) -> None:
         if self._over():

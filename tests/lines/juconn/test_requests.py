@@ -1,6 +1,7 @@
 import json
 import os
 import re
+from pathlib import Path
 
 import pytest
 
@@ -53,7 +54,7 @@ async def test_the_three_verbosities(kom, portal):
 async def test_state_has_this_hosts_facts(kom, portal):
     portal.send("c/fp/g/state", {"request_id": "s", "serial_number": "01234567"})
     state = await portal.next("stateResult")
-    size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    size = int(Path("/proc/meminfo").read_text().split()[1]) * 1024
     assert '<response_id _="s"/><serial_number _="01234567"/><gateway_states><Get><SYSTEM>' in state
     assert (f'<RAM><Size _="{size}"/>' in state, os.uname().release in state) == (True, True)
     assert "GSM" not in state

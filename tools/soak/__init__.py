@@ -1,0 +1,1 @@
+"""Every protocol at once, under faults, for a long time."""

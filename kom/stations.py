@@ -1,5 +1,6 @@
 """A station: one device on a line, with its state and its points."""
 
+import logging
 import time
 from collections import Counter
 from enum import StrEnum
@@ -106,14 +107,20 @@ class Station(Generic[StationConfigT, PointConfigT]):
         if self.line.connected and outage != NOT_REACHED_YET:
             self.line.log.info("station %s is back", self.name)
 
-    def mark_down(self, reason: str, *, hard: bool = False, stamp: int | None = None) -> None:
-        """The device is gone: StCommErr, which turns into StHardErr in time or with `hard`."""
+    def mark_down(
+        self, reason: str, *, hard: bool = False, stamp: int | None = None, is_routine: bool = False
+    ) -> None:
+        """The device is gone: StCommErr, which turns into StHardErr in time or with `hard`.
+
+        A routine absence, such as that before a birth, is no warning in the log.
+        """
         if not self.active:
             return
         if self.error is None:
             self._hard_error_at = time.monotonic() + self._hard_error_after
         if self.error in (None, NOT_REACHED_YET) and self.line.connected:
-            self.line.log.warning("station %s is down: %s", self.name, reason)
+            level = logging.INFO if is_routine else logging.WARNING
+            self.line.log.log(level, "station %s is down: %s", self.name, reason)
         if hard:
             self._hard_error_at = 0.0
         self.error = reason

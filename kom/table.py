@@ -25,6 +25,8 @@ def glob_matcher(*globs: str) -> Callable[[str], object]:
 
 def glob_selector(*globs: str) -> Selector:
     """Selects by full name."""
+    if "*" in globs:
+        return lambda _: True
     matches = glob_matcher(*globs)
     return lambda point: matches(point.name)
 

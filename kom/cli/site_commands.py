@@ -4,8 +4,10 @@ import argparse
 import gc
 import json
 import math
+import os
 import signal
 import sys
+import threading
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -64,7 +66,12 @@ def _run(arguments: Arguments) -> int:
     from kom.service import serve
 
     level = logging.getLevelNamesMapping()[arguments.log_level.upper()]
-    asyncio.run(serve(site, arguments.line, level))
+    with asyncio.Runner() as runner:
+        runner.run(serve(site, arguments.line, level))
+        # All is closed and stored. Python would still wait for a name lookup that hangs.
+        last_resort = threading.Timer(2, os._exit, [Status.OK])
+        last_resort.daemon = True
+        last_resort.start()
     return Status.OK
 
 

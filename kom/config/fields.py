@@ -173,6 +173,22 @@ class OneOrMany:
         return {"anyOf": [many, many["items"]]}
 
 
+class OrWord:
+    """Annotation for a section that may be written as one word, which `convert` turns into it."""
+
+    def __init__(self, convert: Callable[[object], object]) -> None:
+        self._convert = convert
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        validator = BeforeValidator(
+            lambda raw: raw if isinstance(raw, dict) else self._convert(raw)
+        )
+        return validator.__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"anyOf": [handler(schema), {"type": ["boolean", "string"]}]}
+
+
 def _to_size(raw: object) -> int:
     parts = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmg])(i?)b?|b)?", scalar(raw).lower())
     if parts is None:

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 from datetime import UTC
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import PlainValidator
 
 from kom.config.fields import (
     Count,
@@ -15,6 +15,7 @@ from kom.config.fields import (
     Listen,
     ListenAddress,
     Number,
+    OrWord,
     PositiveDuration,
     SecretText,
     Settings,
@@ -110,14 +111,7 @@ class Threshold(Settings):
     lower: Annotated[Number, within(-(10**5), 10**5)] = setting("The device calls in below this.")
 
 
-class _OrReset:
-    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
-        return {"anyOf": [handler(schema), {"type": "string"}]}
-
-
-Thresholds = Annotated[
-    dict[str, Threshold], BeforeValidator(lambda raw: {} if _is_reset(raw) else raw), _OrReset()
-]
+Thresholds = Annotated[dict[str, Threshold], OrWord(lambda raw: {} if _is_reset(raw) else raw)]
 TimeEvents = Annotated[tuple[str, ...], PlainValidator(_to_time_events), json_types("array")]
 
 

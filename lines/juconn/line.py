@@ -16,7 +16,7 @@ from kom.writes import Delivery
 from lines.juconn.cloudconn import BadDatabase
 from lines.juconn.documents import node
 from lines.juconn.host_facts import HostFacts
-from lines.juconn.lifecycle import LifeCycle, Phase
+from lines.juconn.lifecycle import LifeCycle
 from lines.juconn.overrides import Overrides
 from lines.juconn.paths import Paths, Tree
 from lines.juconn.realtime import Realtime
@@ -203,7 +203,8 @@ class JuconnLine(UplinkLine[JuconnConfig]):
             self.follow_tracer()
         self._session = Session(self)
         self._session.subscribe()
-        self._show_connection(options.endpoints[0], "connecting")
+        self.status.show_broker(options.endpoints[0], options)
+        self.status.show_state("connecting")
 
     async def deliver(self) -> None:
         assert self._session is not None
@@ -225,26 +226,6 @@ class JuconnLine(UplinkLine[JuconnConfig]):
         """A database may hold passwords under any name."""
         self.tracer(re.sub(r"(?is)(SetConfig|passw|Plain).*", r"\1 ***", row))
 
-    # Reporting.
-
-    def show_phase(self) -> None:
-        cycle, station = self.cycle, self.status.station
-        is_running = cycle.phase is Phase.RUNNING
-        self.error = None if is_running else cycle.trouble or str(cycle.phase)
-        if is_running:
-            station.mark_up()
-        elif station.error is None or cycle.trouble not in (None, station.error):
-            station.mark_down(self.error or "")
-        message = "registering" if cycle.is_rolling_out else "connecting"
-        self._show_connection(self.client.endpoint, "connected" if is_running else message)
-        self.status.show(BrokerVersion=(cycle.portal_version or "")[:200])
-
     def link_down(self, reason: str) -> None:
         super().link_down(reason)
-        self.status.show(ConnectionState=0, ConnectionStateMsg="not connected")
-
-    def _show_connection(self, endpoint: object, message: str) -> None:
-        scheme = "mqtt+ssl" if self.options_in_use.tls else "mqtt"
-        self.status.show(ConnectionState=int(message == "connected"), ConnectionStateMsg=message)
-        if endpoint is not None:
-            self.status.show(ConnectionType=f"{scheme}:{endpoint}")
+        self.status.show_state("not connected")

@@ -133,7 +133,9 @@ class Session:
         if cycle.failures != self._failures_seen:
             self._failures_seen = cycle.failures
             line.complain("registrations_failed", "%s", cycle.trouble)
-        line.show_phase()
+        if line.client.endpoint is not None:
+            line.status.show_broker(line.client.endpoint, line.options_in_use)
+        line.status.show_progress(cycle)
 
     async def _send_data(self) -> bool:
         """Whether there was any."""

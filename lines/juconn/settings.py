@@ -18,11 +18,10 @@ from kom.config.fields import (
     settings,
     within,
 )
-from kom.uplink import Priority
 from kom.values import quoted
 from lines.juconn.sensors import Controller, Section, section_findings
 from lines.mqtt.broker_settings import Qos
-from lines.mqtt.uplink_line import UplinkConfig
+from lines.mqtt.uplink_line import CommandedUplinkConfig
 
 CONNECTORS = ("CloudConn", "CloudConn2", "CloudConn3")
 NO_SERIAL_NUMBER = "00000000"
@@ -43,7 +42,7 @@ Id = Annotated[Text, checked_by(check_id)]
 
 
 @settings
-class JuconnConfig(UplinkConfig):
+class JuconnConfig(CommandedUplinkConfig):
     serial_number: Annotated[Text, checked_by(_check_serial_number)] = setting("8 digits.")
     product_name: Text = setting("Sent at rollout.", default="KOM")
     gateway_id: Id | None = setting("With customer_id: skips the rollout.", default=None)
@@ -62,8 +61,6 @@ class JuconnConfig(UplinkConfig):
     controllers: dict[str, Controller] | None = setting("Metadata, by id.", default=None)
     realtime: Annotated[tuple[Section, ...], OneOrMany()] = setting("Up to five.", default=())
     readable: Texts = setting("Globs of the points that the portal may ask for.", default=("*",))
-    writable: Texts = setting("Globs of the outputs that Set may write.", default=())
-    command_priority: Priority | None = setting("The priority of those writes.", default=None)
     allow_set_config: Flag = setting("The portal may replace these settings.", default=False)
 
     def findings(self) -> Iterable[Finding]:

@@ -8,6 +8,8 @@ from kom.config.model import Mode, PointConfig, StationConfig
 from kom.config.site import StationDefinition
 from kom.stations import Station
 from kom.values import PointType, Value
+from lines.juconn.lifecycle import LifeCycle, Phase
+from lines.mqtt.client import ClientOptions, Endpoint
 
 STATION = "CloudConn"
 SEND, RESET = "SendRealtimeData", "Reset"
@@ -48,6 +50,23 @@ class Status:
         stamp = times.now()
         for name, value in values.items():
             self.points[name].set(value, stamp)
+
+    def show_broker(self, endpoint: Endpoint, options: ClientOptions) -> None:
+        self.show(ConnectionType=f"{'mqtt+ssl' if options.tls else 'mqtt'}:{endpoint}")
+
+    def show_state(self, message: str) -> None:
+        self.show(ConnectionState=int(message == "connected"), ConnectionStateMsg=message)
+
+    def show_progress(self, cycle: LifeCycle) -> None:
+        station, is_running = self.station, cycle.phase is Phase.RUNNING
+        error = station.line.error = None if is_running else cycle.trouble or str(cycle.phase)
+        if error is None:
+            station.mark_up()
+        elif error != station.error:
+            station.mark_down(error, is_routine=True)
+        waiting = "registering" if cycle.is_rolling_out else "connecting"
+        self.show_state("connected" if is_running else waiting)
+        self.show(BrokerVersion=(cycle.portal_version or "")[:200])
 
     def note_transfer(self) -> None:
         second = times.now() // 1000

@@ -3,9 +3,9 @@
 import ipaddress
 import re
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import PlainValidator
 
 from kom.config.fields import (
     Count,
@@ -14,6 +14,7 @@ from kom.config.fields import (
     Finding,
     Flag,
     Integer,
+    OrWord,
     Port,
     PositiveDuration,
     SecretText,
@@ -68,9 +69,7 @@ def _check_interface(name: str) -> None:
         raise ValueError(f"{quoted(name)} is not an interface name such as eth0 or ppp0")
 
 
-def _flag_or_section(raw: object) -> object:
-    if isinstance(raw, dict):
-        return raw
+def _tls_from_flag(raw: object) -> object:
     if str(raw).lower() == "hsm":
         raise ValueError(NO_HSM)
     return {} if to_boolean(raw) else None
@@ -84,11 +83,6 @@ class TlsConfig(Settings):
     key_password: SecretText | None = setting("Unlocks an encrypted key.", default=None)
     verify: Flag = setting("Check the broker's certificate and name.", default=True)
     server_name: Text | None = setting("The name to expect, if not the host.", default=None)
-
-
-class _OrFlag:
-    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
-        return {"anyOf": [handler(schema), {"type": ["boolean", "string"]}]}
 
 
 Qos = Annotated[int, one_of((0, 1, 2), {"QoS_0": 0, "QoS_1": 1, "QoS_2": 2})]
@@ -108,7 +102,7 @@ class BrokerConfig(LineConfig):
         "What carries MQTT.", default="tcp"
     )
     websocket_path: Text = setting("The path of the WebSocket URL.", default="/mqtt")
-    tls: Annotated[TlsConfig | None, BeforeValidator(_flag_or_section), _OrFlag()] = setting(
+    tls: Annotated[TlsConfig | None, OrWord(_tls_from_flag)] = setting(
         "`true` for TLS verified by the system's CAs, or a section.", default=None
     )
     user_name: MqttString | None = setting("For the broker's login.", default=None)

@@ -7,13 +7,13 @@ from typing import Any, Generic, NoReturn
 
 from typing_extensions import TypeVar
 
-from kom.config.fields import Finding, setting, settings
+from kom.config.fields import Finding, Texts, setting, settings
 from kom.config.site import LineDefinition
 from kom.errors import WriteRejected
 from kom.line import LineContext
 from kom.points import Point
 from kom.store.outbox import Record
-from kom.uplink import OutboxSize, refuse_stations
+from kom.uplink import OutboxSize, Priority, refuse_stations
 from kom.values import Value
 from kom.writes import Delivery
 from lines.mqtt.broker_line import BrokerLine
@@ -26,6 +26,12 @@ _RETRY_AFTER = 1.0
 @settings
 class UplinkConfig(BrokerConfig):
     max_outbox_size: OutboxSize = setting("Past this the oldest samples go.", default=64 * 2**20)
+
+
+@settings
+class CommandedUplinkConfig(UplinkConfig):
+    writable: Texts = setting("Globs of the outputs that commands may write.", default=())
+    command_priority: Priority | None = setting("The priority of those writes.", default=None)
 
 
 UplinkConfigT = TypeVar("UplinkConfigT", bound=UplinkConfig, default=Any)

@@ -22,7 +22,6 @@ from tools.bench.harness import (
     cpu_seconds,
     describe_machine,
     free_port,
-    resident_megabytes,
     running_kom,
     started,
     wait_for,
@@ -58,10 +57,9 @@ def check_values(kom: Kom) -> None:
         raise RuntimeError("KOM does not hold the server's values")
 
 
-def tcp_kom(port: int, seconds: float, memory: list[float]) -> float:
+def tcp_kom(port: int, seconds: float) -> float:
     with running_kom(site(READS * FLOATS_PER_READ, host="127.0.0.1", port=port)) as kom:
         replies = rate(partial(replies_of, kom), partial(cpu_seconds, kom.process.pid), seconds)
-        memory.append(resident_megabytes(kom.process.pid))
         check_values(kom)
         return replies * FLOATS_PER_READ
 
@@ -81,16 +79,14 @@ def tcp_pymodbus(port: int, seconds: float) -> float:
         return rate(count, partial(cpu_seconds, peer.pid), seconds) * FLOATS_PER_READ
 
 
-def tcp(server: Path, seconds: float, runs: int) -> None:
+def tcp(server: Path, seconds: float, runs: int) -> dict[str, float]:
     port = free_port()
-    memory: list[float] = []
     with libmodbus.serving(server, "tcp", port, "changing"):
         contenders = {
-            "KOM": partial(tcp_kom, port, seconds, memory),
+            "kom": partial(tcp_kom, port, seconds),
             "pymodbus": partial(tcp_pymodbus, port, seconds),
         }
-        compare("Modbus TCP, float points per CPU-second", contenders, runs)
-    print(f"  KOM's memory with {READS * FLOATS_PER_READ} points: {max(memory):.1f} MB")
+        return compare("Modbus TCP, float points per CPU-second", contenders, runs)
 
 
 def rtu(server: Path, seconds: float) -> None:

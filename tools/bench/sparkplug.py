@@ -1,6 +1,7 @@
 """Sparkplug messages per CPU-second of the receiver: `kom run` beside paho with pysparkplug."""
 
 import argparse
+import os
 import random
 import subprocess
 import sys
@@ -111,7 +112,9 @@ def peer_python() -> Path:
     python = ROOT / ".venv-pysparkplug" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "pysparkplug"], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "--quiet", "pysparkplug==0.6.1"], check=True
+        )
     return python
 
 
@@ -121,20 +124,28 @@ def measure_peer(work: Workload) -> float:
         return feed_peer(command, feeder, work)
 
 
+def against_peer(count: int, runs: int, *, by_alias: bool, shuffled: bool) -> dict[str, float]:
+    work = Workload(count, by_alias=by_alias, shuffled=shuffled)
+    contenders = {
+        "kom": partial(measure_kom, work),
+        "paho + pysparkplug": partial(measure_peer, work),
+    }
+    kind = f"by {'alias' if by_alias else 'name'}{', shuffled' * shuffled}"
+    return compare(f"Sparkplug messages per CPU-second, {kind}", contenders, runs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--messages", type=int, default=50_000)
+    parser.add_argument("--messages", type=int, default=100_000)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--shuffled", action="store_true", help="no two messages alike in shape")
+    parser.add_argument("--pure", action="store_true", help="protobuf in Python, as on 32-bit ARM")
     options = parser.parse_args()
+    if options.pure:
+        os.environ["PROTOCOL_BUFFERS_PYTHON_IMPLEMENTATION"] = "python"  # for both receivers
     print(describe_machine())
-    for key, by_alias in (("name", False), ("alias", True)):
-        work = Workload(options.messages, by_alias=by_alias, shuffled=options.shuffled)
-        contenders = {
-            "kom": partial(measure_kom, work),
-            "paho + pysparkplug": partial(measure_peer, work),
-        }
-        compare(f"Messages per CPU-second, 1,000 devices, by {key}", contenders, options.runs)
+    for by_alias in (False, True):
+        against_peer(options.messages, options.runs, by_alias=by_alias, shuffled=options.shuffled)
 
 
 if __name__ == "__main__":

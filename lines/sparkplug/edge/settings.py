@@ -3,20 +3,17 @@
 from typing import Annotated
 
 from kom.config.fields import Count, Duration, Flag, Text, Texts, checked_by, setting, settings
-from kom.uplink import Priority
-from lines.mqtt.uplink_line import UplinkConfig
+from lines.mqtt.uplink_line import CommandedUplinkConfig
 from lines.sparkplug.topics import check_id
 
 Id = Annotated[Text, checked_by(check_id)]
 
 
 @settings
-class EdgeConfig(UplinkConfig):
+class EdgeConfig(CommandedUplinkConfig):
     group_id: Id = setting("The Sparkplug group.")
     edge_node_id: Id = setting("This node's id in the group.")
     publish: Texts = setting("Globs of the points to send. Each station becomes a device.")
-    writable: Texts = setting("Globs of the outputs that commands may write.", default=())
-    command_priority: Priority | None = setting("The priority of those writes.", default=None)
     primary_host_id: Id | None = setting("Send only while this host is online.", default=None)
     use_aliases: Flag = setting("Data carries numbers instead of names.", default=False)
     datatype_in_data: Flag = setting("Tahu's JavaScript decoder needs it.", default=True)

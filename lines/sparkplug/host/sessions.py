@@ -264,7 +264,8 @@ class Sessions:
         for station in source.stations:
             self.born[station].discard(source)
             if not self.born[station]:
-                station.mark_down(reason, hard=is_dead, stamp=stamp)
+                is_routine = reason == AWAITING_BIRTH
+                station.mark_down(reason, hard=is_dead, stamp=stamp, is_routine=is_routine)
 
     def _set_members(self, source: Source, members: Members | None, count: int) -> None:
         for metric in source.members.leaves() if source.members else ():

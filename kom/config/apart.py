@@ -41,8 +41,9 @@ def load_in_fork(path: Path, meanwhile: Callable[[], object]) -> Site:
             meanwhile()
             return _taken_over(path, pipe)
     finally:
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+        with suppress(ProcessLookupError, ChildProcessError):  # where SIGCHLD is ignored
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
 
 
 def load_in_new_process(path: Path, environ: Mapping[str, str] | None = None) -> Site:

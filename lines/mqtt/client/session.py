@@ -253,6 +253,7 @@ class Session:
         elif kind in (codec.SUBACK, codec.UNSUBACK):
             self.watchdog.backlog_seen(now)
             for warning in self.subscriptions.on_answer(kind, packet_id, body[2:]):
+                yield from self._hand_over()
                 yield Notice(warning)
             yield from self._announce_ready()
         else:

@@ -21,7 +21,7 @@ async def main() -> None:
         stage.claim_port("KOM_SEDONA_PORT")
         async with running(load_site(SITE, stage.variables)) as service:
             browser, table = Browser(Client(service.url)), service.driver.table
-            async with browser.run_test(size=(130, 38)):
+            async with browser.run_test(size=(130, 44)):
                 while len(browser.mirror.trends.get("plant.boiler1.temperature", ())) < 20:
                     await asyncio.sleep(0.1)
                 await service.driver.writer.write(table.match("*.pump")[0], True, 8)

@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 from xml.etree.ElementTree import Element
 
 from lines.juconn import messages
-from lines.juconn.documents import BadDocument, child, node, read, read_tixml, value_of
+from lines.juconn.documents import (
+    LARGEST_PAYLOAD,
+    BadDocument,
+    child,
+    node,
+    read,
+    read_tixml,
+    value_of,
+)
 from lines.juconn.statements import ErrNo, Failure, Statements
 from lines.mqtt.client import PublishError
 
@@ -47,17 +55,21 @@ class Requests:
         self.statements = Statements(line)
         self._receipts = line.context.store.receipts_of(line.name)
         self._waiting: asyncio.Queue[Request] = asyncio.Queue(MOST_WAITING)
+        self._waiting_bytes = 0
         self._outcomes: dict[int, Outcome] = {}
 
     def add(self, kind: str, topic: str, payload: bytes) -> None:
-        try:
+        if self._waiting.full() or self._waiting_bytes > LARGEST_PAYLOAD:
+            count = self._waiting.qsize()
+            self._line.complain("commands_refused", "dropped a request: %d wait", count)
+        else:
+            self._waiting_bytes += len(payload)
             self._waiting.put_nowait(Request(kind, topic, payload, time.monotonic()))
-        except asyncio.QueueFull:
-            self._line.complain("commands_refused", "dropped a request: %d wait", MOST_WAITING)
 
     async def serve(self) -> NoReturn:
         while True:
             request = await self._waiting.get()
+            self._waiting_bytes -= len(request.payload)
             # A Reset or SetConfig may end the connection, but only after its result has left.
             async with self._line.changing:
                 config, qos = self._line.settings, self._line.broker_settings.qos

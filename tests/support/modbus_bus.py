@@ -153,7 +153,7 @@ class Bus:
         return data[:-2] if with_crc(data[:-2]) == data else b""
 
     def _on_message(self, message):
-        if not message:
+        if len(message) < 6:  # a connection was cut in the middle of it
             return
         seen = Seen(*struct.unpack_from(">BBHH", message), message[1:], time.monotonic())
         self.seen.append(seen)

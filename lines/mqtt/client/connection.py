@@ -10,10 +10,12 @@ from lines.mqtt.client.dialling import dial
 from lines.mqtt.client.handler import Handler
 from lines.mqtt.client.options import ClientOptions, Endpoint
 from lines.mqtt.client.session import Connected, Event, Notice, Phase, Session
-from lines.mqtt.client.transport import Layer, Stream, explain_connect_failure
+from lines.mqtt.client.transport import READ_SIZE, Layer, Stream, explain_connect_failure
 
 # A planned stop waits this long for confirmations, and as long again for the broker to close.
 STOP_GRACE = 1.0
+# After a full read more is waiting, and the acknowledgements of several reads share one write.
+_GATHER_FOR = 0.003
 
 
 class Connection:
@@ -30,6 +32,7 @@ class Connection:
         self._tls_warnings: Callable[[], list[str]] = list
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = inf
+        self._gathering: asyncio.TimerHandle | None = None
         self._flush_scheduled = False
         self._paused = False
         self._loss: str | None = None
@@ -168,7 +171,10 @@ class Connection:
         except LinkError as error:
             self.flush()  # What came before the fault has been handed over.
             self.on_closed(str(error))
-        self.flush()
+        if len(data) < READ_SIZE:
+            self.flush()
+        elif self._gathering is None:
+            self._gathering = self._loop.call_later(_GATHER_FOR, self.flush)
 
     def _dispatch(self, event: Event) -> bool:
         """Tell the handler, and return whether the connection goes on."""
@@ -219,6 +225,9 @@ class Connection:
 
     def flush(self) -> None:
         self._flush_scheduled = False
+        if self._gathering is not None:
+            self._gathering.cancel()
+            self._gathering = None
         stream, session = self._stream, self._session
         if stream is None or stream.closed:
             return

@@ -142,10 +142,8 @@ class Point(Generic[PointConfigT]):
 
     def report_status(self) -> None:
         """The hold or the pending write has changed. That is no new sample for the store."""
-        table = self.station.line.table
-        was, table.is_transient = table.is_transient, True
-        self.report()
-        table.is_transient = was
+        with self.station.line.table.transient():
+            self.report()
 
     def describe(self) -> dict[str, Any]:
         """The POINT object of the HTTP API."""

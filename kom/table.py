@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -99,6 +100,16 @@ class PointTable:
         self._revise()
         point.invalidate(REMOVED, times.now())
         point.taps = ()
+
+    @contextmanager
+    def transient(self, is_wanted: bool = True) -> Iterator[None]:
+        """What is reported inside is live, but no sample for the store."""
+        was = self.is_transient
+        self.is_transient = was or is_wanted
+        try:
+            yield
+        finally:
+            self.is_transient = was
 
     def report_station(self, station: "Station | None") -> None:
         for listener in self.on_station_changed:

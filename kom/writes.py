@@ -118,7 +118,7 @@ class Writer:
 
     def _save_hold_soon(self, point: Point) -> None:
         if self._save_hold(point):
-            self._store.when_committed(lambda: None)
+            self._store.commit_soon()
 
     def restore_holds(self, line_names: Container[str]) -> None:
         """Only the holds come back after a restart. Their values are never sent again."""

@@ -89,7 +89,7 @@ class Archive(Part):
         self._load += weight
         store.accepted += 1
         if self._load >= store.config.max_pending // 4 > self._load - weight:
-            store.when_committed(lambda: None)  # do not wait for the interval
+            store.commit_soon()
         return True
 
     def _close_run(self) -> None:

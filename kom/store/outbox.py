@@ -103,7 +103,7 @@ class Outbox(Part):
         if not store.is_dirty:
             store.touch()
         if self._unwritten == store.config.max_pending // 4:
-            store.when_committed(lambda: None)  # do not wait for the interval
+            store.commit_soon()
         if len(self._recent) > store.config.max_pending + KEPT_IN_MEMORY:
             self._evict(len(self._recent) // 10)
         if type(value) in (str, list):
@@ -115,7 +115,7 @@ class Outbox(Part):
     def _limit_text(self) -> None:
         """What is not on disk yet goes only when the disk has failed."""
         self._text_since_count = 0
-        self._store.when_committed(lambda: None)
+        self._store.commit_soon()
         records = self._recent.values()
         sizes = [len(each.value) if type(each.value) in (str, list) else 0 for each in records]
         excess, count = sum(sizes) - MOST_TEXT, 0

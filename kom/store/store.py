@@ -114,6 +114,10 @@ class Store:
             self._work.set()
             self._urgent.set()
 
+    def commit_soon(self) -> None:
+        """Without waiting for `commit_interval`."""
+        self.when_committed(lambda: None)
+
     async def committed(self) -> bool:
         """Whether all taken so far is on disk."""
         done = asyncio.Event()

@@ -81,7 +81,7 @@ class Transmitter:
 
     def _take(self, record: Record) -> bool:
         """Returns whether it has come before."""
-        now, table = times.now(), self._store.table
+        now = times.now()
         if record.time is None:
             self._make_live(record, now)
             return False
@@ -91,9 +91,8 @@ class Transmitter:
         if receipt in self._receipts or receipt == newest_receipt:
             self.station.counters["repeated"] += 1
             if self.latest is None and receipt == newest_receipt:
-                table.is_transient = True  # live again after a restart, but stored already
-                self._make_live(record, record.time)
-                table.is_transient = False
+                with self._store.table.transient():  # after a restart; it is stored already
+                    self._make_live(record, record.time)
             self._note_presence()
             return True
         self._receipts.add([receipt])

@@ -79,6 +79,10 @@ class LifeCycle:
     def is_rolling_out(self) -> bool:
         return self.identity is None or self.phase in (Phase.ROLLOUT, Phase.WAIT_ROLLOUT)
 
+    @property
+    def identity_in_use(self) -> Identity | None:
+        return None if self.is_rolling_out else self.identity
+
     def forget_identity(self) -> None:
         self._memory.put(f"{self._key}/ids", None)
         self.start_over()

@@ -79,7 +79,7 @@ class Realtime:
         self._last_id = (reserved if self._last_id is None else self._last_id) + 1
         if self._last_id + _ID_RESERVE // 2 > reserved:
             self._memory.put(self._key, self._last_id + _ID_RESERVE)
-            self._line.context.store.when_committed(lambda: None)
+            self._line.context.store.commit_soon()
         return self._last_id
 
     async def _read(self, section: Section) -> list[tuple[Sensor, Reading]]:

@@ -25,7 +25,7 @@ _BATCH = 20
 class Session:
     def __init__(self, line: "JuconnLine") -> None:
         self._line, self._cycle = line, line.cycle
-        self._identity = None if self._cycle.is_rolling_out else self._cycle.identity
+        self._identity = self._cycle.identity_in_use
         self._assignment: Assignment | None = None
         self._failures_seen = self._cycle.failures
         self._rollout_topic = f"fp/gatewayRolloutResult/{line.config.serial_number}"
@@ -111,7 +111,7 @@ class Session:
         line = self._line
         if line.client_options() != line.options_in_use:
             return False
-        identity = None if self._cycle.is_rolling_out else self._cycle.identity
+        identity = self._cycle.identity_in_use
         if identity != self._identity:
             self._identity = identity
             self.subscribe()

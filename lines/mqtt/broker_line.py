@@ -4,6 +4,7 @@ import hashlib
 import math
 import socket
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, NoReturn
 
@@ -41,13 +42,15 @@ class BrokerLine(
     def broker_settings(self) -> BrokerConfig:
         return self.config
 
+    @cached_property
+    def _default_client_id(self) -> str:
+        return default_client_id(self.name, self.context.state_dir)
+
     def client_options(self) -> ClientOptions:
         config = self.broker_settings
         port = config.port or _DEFAULT_PORTS[config.transport][config.tls is not None]
         path = config.websocket_path if config.transport == "websocket" else None
-        client_id = config.client_id
-        if client_id is None:
-            client_id = default_client_id(self.name, self.context.state_dir)
+        client_id = self._default_client_id if config.client_id is None else config.client_id
         return ClientOptions(
             endpoints=tuple(Endpoint(host, own or port, path) for host, own in config.host),
             client_id=client_id,

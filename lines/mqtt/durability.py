@@ -29,11 +29,8 @@ class Durability:
             id(m) for m, key in zip(reliable, keys, strict=True) if m[3] & DUP and key in receipts
         }
         for run in [[message] for message in messages] if copies else [messages]:
-            store.table.is_transient = id(run[0]) in copies  # live again, but stored already
-            try:
+            with store.table.transient(id(run[0]) in copies):  # live again, but stored already
                 apply(run)
-            finally:
-                store.table.is_transient = False
         if store.accepted != accepted:
             receipts.add(keys)
             # Acknowledgements leave in order, so holding the first holds them all.

@@ -1,17 +1,16 @@
 """The last frame of each id."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kom.browse import Browser, SeenSource
 from lines.can.dbc import read_dbc
 from lines.can.frames import ERROR, REMOTE, Frame
+from lines.can.model import CanStation
 from lines.can.offers import Offers
-
-if TYPE_CHECKING:
-    from lines.can.line import CanLine
+from lines.can.settings import CanLineConfig
 
 MOST_IDS = 10_000
 FILTERS_OPEN_FOR = 60.0
@@ -19,12 +18,20 @@ FILTERS_OPEN_FOR = 60.0
 
 
 class CanBrowser(Browser):
-    def __init__(self, line: "CanLine") -> None:
-        self._line = line
+    def __init__(
+        self,
+        config: Callable[[], CanLineConfig],
+        stations: Callable[[], Mapping[str, CanStation]],
+        apply_filters: Callable[[], None],
+    ) -> None:
+        """The settings and the stations are asked for each time, as a reload replaces them."""
+        self._config = config
+        self._stations = stations
+        self._apply_filters = apply_filters
         self._latest: dict[int, bytes] = {}
         self._stamps: dict[int, int] = {}
         self._closing: asyncio.TimerHandle | None = None
-        self._offers = Offers(line.config, {})
+        self._offers = Offers(config(), {})
         self._offers_for: object = None
 
     @property
@@ -46,24 +53,24 @@ class CanBrowser(Browser):
         self._open_filters()
 
     async def prepare(self) -> None:
-        config = self._line.config
-        if config.dbc is not None and self._offers_for is not self._line.config:
+        config = self._config()
+        if config.dbc is not None and self._offers_for is not config:
             messages = await asyncio.to_thread(read_dbc, config.dbc, config.j1939)
             self._offers, self._offers_for = Offers(config, messages), config
 
     def line_settings(self) -> dict[str, Any]:
-        config = self._line.config
+        config = self._config()
         optional = {"fd": config.fd or None, "dbc": config.dbc and config.dbc.absolute()}
         settings: dict[str, Any] = {"interface": config.interface, "channel": config.channel}
         settings |= optional | {"j1939": config.j1939}
         return {key: value for key, value in settings.items() if value is not None}
 
     def implied_stations(self) -> dict[str, dict[str, Any]]:
-        return self._offers.implied_stations(self._line.stations)
+        return self._offers.implied_stations(self._stations())
 
     def sources(self) -> Iterator[SeenSource]:
         self._open_filters()
-        owners = [(m, each) for each in self._line.stations.values() for m in each.config.matches]
+        owners = [(m, each) for each in self._stations().values() for m in each.config.matches]
         stamps = self._stamps.copy()
         for can_id, data in sorted(self._latest.items()):
             if not can_id & (ERROR | REMOTE):
@@ -74,10 +81,10 @@ class CanBrowser(Browser):
         earlier = self._closing
         self._closing = asyncio.get_running_loop().call_later(FILTERS_OPEN_FOR, self._close_filters)
         if earlier is None:
-            self._line.apply_filters()
+            self._apply_filters()
         else:
             earlier.cancel()
 
     def _close_filters(self) -> None:
         self._closing = None
-        self._line.apply_filters()
+        self._apply_filters()

@@ -14,9 +14,10 @@ from kom.writes import Delivery
 from lines.can.browse import CanBrowser
 from lines.can.error_frames import BUS_OFF, RESTARTED, describe_error
 from lines.can.frames import ERROR, REMOTE, Frame, shown_id
-from lines.can.links.base import MAX_FILTERS, Link
+from lines.can.links.base import MAX_FILTERS, Link, Sink
 from lines.can.links.opening import opened_link
 from lines.can.model import CanPoint, CanStation, FrameConfig, SignalConfig
+from lines.can.reporting import Reporter
 from lines.can.resolve import resolve_line
 from lines.can.routing import Receive, Receiver, Router
 from lines.can.sender import Sender
@@ -37,7 +38,8 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         self._senders: dict[CanStation, Sender] = {}
         self._routes: dict[int, Receive] = {}
         self._is_bus_off = False
-        self._browser = CanBrowser(self)
+        self._browser = CanBrowser(lambda: self.config, lambda: self.stations, self.apply_filters)
+        self._reporter = Reporter(self.counters, self.complain, self.tracer)
         self._ignored = 0
         """Frames of the present batch that were for no station."""
 
@@ -55,9 +57,11 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         for station in active:
             config = station.config
             if config.sends and station not in self._senders:
-                self._senders[station] = Sender(station, self._usable_link)
+                self._senders[station] = Sender(
+                    station, self._usable_link, lambda: self.config.write_timeout, self._reporter
+                )
             image = self._senders[station].image if config.sends else None
-            receive = Receiver(station, image).receive
+            receive = Receiver(station, image, self.complain).receive
             for match in config.matches:
                 self._router.add(match, receive)
             station.expect_data_within(config.timeout if config.listens else None)
@@ -84,7 +88,9 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
             yield f"kernel filters (id/mask): {', '.join(map(str, matches)) or 'none'}"
 
     async def run(self) -> NoReturn:
-        async with opened_link(self) as link:
+        async with opened_link(
+            self.name, self.config, Sink(self.on_frames), self._reporter
+        ) as link:
             try:
                 self._link = link
                 self.apply_filters()

@@ -7,17 +7,19 @@ from lines.can.decoder import Decoder
 from lines.can.frames import Match
 from lines.can.image import FrameImage
 from lines.can.model import CanStation
+from lines.can.reporting import Complain
 
 Receive = Callable[[int, bytes, int], None]
 """Takes a frame's id, its data and the time stamp."""
 
 
 class Receiver:
-    __slots__ = ("_decode", "_image", "_source", "_station", "_takes_any_source")
+    __slots__ = ("_complain", "_decode", "_image", "_source", "_station", "_takes_any_source")
 
-    def __init__(self, station: CanStation, image: FrameImage | None) -> None:
+    def __init__(self, station: CanStation, image: FrameImage | None, complain: Complain) -> None:
         self._station = station
         self._image = image
+        self._complain = complain
         self._decode = Decoder(station.points).decode
         self._takes_any_source = station.config.pgn is not None and station.config.source is None
         self._source: int | None = None
@@ -38,7 +40,7 @@ class Receiver:
             return
         station.counters["source_changes"] += 1
         if station.counters["source_changes"] == 1:
-            station.line.complain(
+            self._complain(
                 "mixed_sources",
                 "station %s mixes the values of sources %d and %d; give it a source",
                 station.name,

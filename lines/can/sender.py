@@ -13,15 +13,24 @@ from lines.can.frames import shown_id
 from lines.can.image import FrameImage
 from lines.can.links.base import Link, Outgoing
 from lines.can.model import CanPoint, CanStation
+from lines.can.reporting import Reporter
 
 _RETRY_PAUSE = 0.005
 
 
 class Sender:
-    def __init__(self, station: CanStation, usable_link: Callable[[], Link]) -> None:
+    def __init__(
+        self,
+        station: CanStation,
+        usable_link: Callable[[], Link],
+        write_timeout: Callable[[], float],
+        reporter: Reporter,
+    ) -> None:
         """`usable_link` raises WriteFailed while nothing can be sent."""
         self._station = station
         self._usable_link = usable_link
+        self._write_timeout = write_timeout
+        self._reporter = reporter
         self._built_from = self._settings()
         inputs = [each.config.signal for each in station.points if not each.config.type.is_output]
         self.image = FrameImage(station.config, inputs)
@@ -71,19 +80,19 @@ class Sender:
         return [self._station.config, *((each.config.signal, each.config.type) for each in points)]
 
     async def _send(self, data: bytes) -> bool:
-        config, line = self._station.config, self._station.line
+        config, reporter = self._station.config, self._reporter
         frame = Outgoing(config.send_id, data, bool(config.fd), config.bitrate_switch)
         is_sent = await self._usable_link().send(frame)
-        line.counters["sent" if is_sent else "send_queue_full"] += 1
-        if is_sent and line.tracer.enabled:
-            line.tracer(f"sent {shown_id(config.send_id)} {data.hex(' ')}")
+        reporter.counters["sent" if is_sent else "send_queue_full"] += 1
+        if is_sent and reporter.tracer.enabled:
+            reporter.tracer(f"sent {shown_id(config.send_id)} {data.hex(' ')}")
         return is_sent
 
     async def _repeat(self, period: float) -> None:
-        clock, line = asyncio.get_running_loop().time, self._station.line
+        clock = asyncio.get_running_loop().time
         due = clock()
         failing_since: float | None = None
-        while failing_since is None or clock() - failing_since < line.config.write_timeout:
+        while failing_since is None or clock() - failing_since < self._write_timeout():
             # Ticks stay on their grid; those missed are skipped, never sent in a burst.
             due += period * max(1, math.ceil((clock() - due) / period))
             await asyncio.sleep(due - clock())
@@ -95,7 +104,7 @@ class Sender:
             failing_since = None if is_sent else failing_since or clock()
         self._cycle = None
         reason = "cyclic sending has stopped: the adapter takes no frames"
-        line.complain("cycles_stopped", "station %s: %s", self._station.name, reason)
+        self._reporter.complain("cycles_stopped", "station %s: %s", self._station.name, reason)
         for point in self._station.points:
             if point.config.type.is_output:
                 point.invalidate(reason, times.now())

@@ -4,17 +4,18 @@ import asyncio
 import errno
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 from kom.errors import LinkError, WriteFailed
 from kom.text import printable
-from lines.can.frames import EXTENDED, LARGEST_ID, Match
+from lines.can.frames import EXTENDED, LARGEST_ID, Frame, Match
+from lines.can.reporting import Reporter
+from lines.can.settings import CanLineConfig
 
 if TYPE_CHECKING:
     from can import BusABC
-
-    from lines.can.line import CanLine
 
 MAX_FILTERS = 512
 """The kernel's CAN_RAW_FILTER_MAX."""
@@ -30,13 +31,23 @@ class Outgoing(NamedTuple):
     bitrate_switch: bool
 
 
+class Sink(NamedTuple):
+    """Takes what a link receives."""
+
+    on_frames: Callable[[list[Frame]], None]
+
+
 class Link(ABC):
     restarts_itself = False
     """Whether bus-off ends without the adapter being opened again."""
 
-    def __init__(self, line: "CanLine", bus: "BusABC", worker: Executor) -> None:
+    def __init__(
+        self, config: CanLineConfig, bus: "BusABC", worker: Executor, sink: Sink, reporter: Reporter
+    ) -> None:
         """`worker` has one thread, for all that may block."""
-        self.line = line
+        self.config = config
+        self.sink = sink
+        self.reporter = reporter
         self.bus = bus
         self.loop = asyncio.get_running_loop()
         self._worker = worker
@@ -72,7 +83,7 @@ class Link(ABC):
             self._ended.set()
 
     def lose(self, error: BaseException) -> None:
-        self.fail(f"lost {self.line.config.channel}: {cause_of(error)}")
+        self.fail(f"lost {self.config.channel}: {cause_of(error)}")
 
     async def send(self, frame: Outgoing) -> bool:
         """False if the adapter's queue is full, and nothing was sent. Raises WriteFailed."""

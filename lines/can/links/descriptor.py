@@ -36,7 +36,7 @@ class DescriptorLink(Link):
                 has_more = self.read(frames, is_readable=is_readable)
             except OSError as error:
                 self.lose(error)
-            self.line.on_frames(frames)
+            self.sink.on_frames(frames)
         except Exception as bug:  # noqa: BLE001 - raised again by serve(), for the supervisor
             self.fail(bug)
         if self._descriptor is None:
@@ -44,7 +44,7 @@ class DescriptorLink(Link):
         if frames or has_more:
             if is_readable:
                 self.loop.remove_reader(self._descriptor)
-            pause = 0 if has_more else self.line.config.read_pause
+            pause = 0 if has_more else self.config.read_pause
             self._timer = self.loop.call_later(pause, self._drain, False)
         elif not is_readable:
             self.start_reading()

@@ -9,29 +9,30 @@ from typing import TYPE_CHECKING, Any
 from kom.config.suggestions import did_you_mean
 from kom.errors import LinkError
 from kom.values import quoted
-from lines.can.links.base import Link, cause_of
+from lines.can.links.base import Link, Sink, cause_of
 from lines.can.links.slcan import SlcanLink
 from lines.can.links.socketcan import SocketCanLink
 from lines.can.links.threaded import ThreadedLink
+from lines.can.reporting import Reporter
 from lines.can.settings import CanLineConfig
 
 if TYPE_CHECKING:
     from can import BusABC
-
-    from lines.can.line import CanLine
 
 _CLOSE_TIMEOUT = 2.0
 _NAMED_CHANNELS = ("socketcan", "slcan", "serial", "virtual", "socketcand")
 
 
 @asynccontextmanager
-async def opened_link(line: "CanLine") -> AsyncIterator[Link]:
-    worker = ThreadPoolExecutor(1, f"can {line.name}")
-    opening = worker.submit(open_bus, line.config)
+async def opened_link(
+    name: str, config: CanLineConfig, sink: Sink, reporter: Reporter
+) -> AsyncIterator[Link]:
+    worker = ThreadPoolExecutor(1, f"can {name}")
+    opening = worker.submit(open_bus, config)
     link = None
     try:
         bus = await asyncio.wrap_future(opening)
-        link = _link_type(line.config.interface, bus)(line, bus, worker)
+        link = _link_type(config.interface, bus)(config, bus, worker, sink, reporter)
         yield link
     finally:
         # Queued behind the opening, so it also closes a bus that opens after a cancellation.

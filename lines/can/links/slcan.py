@@ -55,7 +55,7 @@ class SlcanLink(DescriptorLink):
         if not chunk and is_readable:  # an idle port reads as empty too
             raise ConnectionError("the adapter is gone")
         if refusals := chunk.count(b"\a"):
-            self.line.counters["adapter_refusals"] += refusals
+            self.reporter.counters["adapter_refusals"] += refusals
         text = self._unfinished + chunk.replace(b"\a", b"\r").replace(b"\n", b"\r")
         *rows, unfinished = text.split(b"\r")
         self._unfinished = unfinished[:_LONGEST_LINE]
@@ -63,7 +63,9 @@ class SlcanLink(DescriptorLink):
             if frame := parse_frame(row):
                 frames.append(frame)
             elif not _REPLY.fullmatch(row):
-                self.line.complain("malformed", "skipped a malformed slcan line: %s", quoted(row))
+                self.reporter.complain(
+                    "malformed", "skipped a malformed slcan line: %s", quoted(row)
+                )
         return len(chunk) == _CHUNK
 
     async def send(self, frame: Outgoing) -> bool:

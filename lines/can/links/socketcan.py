@@ -30,6 +30,7 @@ class SocketCanLink(DescriptorLink):
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
         self._drops = 0
+        self._has_filters = False
 
     def set_filters(self, matches: list[Match]) -> None:
         if not 0 < len(matches) <= MAX_FILTERS:
@@ -39,9 +40,11 @@ class SocketCanLink(DescriptorLink):
             self._socket.setsockopt(SOL_CAN_RAW, CAN_RAW_FILTER, packed)
         except OSError as error:
             # Older filters would hide the frames of a new station; a new socket has none.
-            if self.line.connected:
+            if self._has_filters:
                 self.lose(error)
-            self.line.complain("filter_errors", "no kernel filters: %s", cause_of(error))
+            self.reporter.complain("filter_errors", "no kernel filters: %s", cause_of(error))
+        else:
+            self._has_filters = True
 
     def read(self, frames: list[Frame], *, is_readable: bool) -> bool:
         receive, header, start = self._socket.recv, HEADER.unpack_from, HEADER.size
@@ -77,5 +80,5 @@ class SocketCanLink(DescriptorLink):
             (drops,) = _MEMINFO.unpack(info)
             if lost := (drops - self._drops) % 2**32:
                 self._drops = drops
-                self.line.counters["dropped"] += lost
-                self.line.complain("overruns", "%d frames lost: raise net.core.rmem_max", lost)
+                self.reporter.counters["dropped"] += lost
+                self.reporter.complain("overruns", "%d frames lost: raise net.core.rmem_max", lost)

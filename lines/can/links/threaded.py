@@ -41,7 +41,7 @@ class ThreadedLink(Link):
             self._thread.join(10 * _POLL)
 
     async def send(self, frame: Outgoing) -> bool:
-        if self.line.config.interface in _UNMARKED_ECHOES:
+        if self.config.interface in _UNMARKED_ECHOES:
             self._echoes.append((frame.can_id, frame.data))
         return await super().send(frame)
 
@@ -55,10 +55,12 @@ class ThreadedLink(Link):
                 frames.append(self._queue.popleft())
         if lost := self._dropped - self._dropped_reported:
             self._dropped_reported += lost
-            self.line.counters["dropped"] += lost
-            self.line.complain("overruns", "%d frames lost: max_queued_frames was reached", lost)
+            self.reporter.counters["dropped"] += lost
+            self.reporter.complain(
+                "overruns", "%d frames lost: max_queued_frames was reached", lost
+            )
         try:
-            self.line.on_frames(frames)
+            self.sink.on_frames(frames)
         except Exception as bug:  # noqa: BLE001 - raised again by serve(), for the supervisor
             self.fail(bug)
         if self._queue and not self._is_drain_due:
@@ -88,7 +90,9 @@ class ThreadedLink(Link):
                 errors += 1
                 if is_system_error(error) or errors >= _MAX_ERRORS_IN_A_ROW:
                     raise
-                self._tell(self.line.complain, "malformed", "skipped a frame: %s", cause_of(error))
+                self._tell(
+                    self.reporter.complain, "malformed", "skipped a frame: %s", cause_of(error)
+                )
                 self._stopping.wait(0.001 * errors)
                 continue
             errors = 0
@@ -111,7 +115,7 @@ class ThreadedLink(Link):
             return
         if not message.is_rx:
             return
-        if len(self._queue) >= self.line.config.max_queued_frames:
+        if len(self._queue) >= self.config.max_queued_frames:
             with suppress(IndexError):  # the loop has just emptied it
                 self._queue.popleft()  # the newest frames tell the present state
                 self._dropped += 1
@@ -123,7 +127,7 @@ class ThreadedLink(Link):
     def _frame_of(self, message: "Message") -> Frame:
         can_id = message.arbitration_id & LARGEST_ID
         if message.is_error_frame:
-            is_decodable = self.line.config.interface in _LINUX_ERROR_CODING
+            is_decodable = self.config.interface in _LINUX_ERROR_CODING
             return ERROR | can_id * is_decodable, bytes(message.data)
         flags = EXTENDED * message.is_extended_id | REMOTE * message.is_remote_frame
         return can_id | flags, bytes(message.data)

@@ -48,13 +48,13 @@ async def test_a_malformed_slcan_line_costs_only_itself(start, tmp_path):
         assert (site.line.counters["malformed"], site.line.counters["connects"]) == (len(bad), 1)
 
 
-async def test_a_pulled_adapter_causes_no_busy_loop(start, tmp_path, monkeypatch):
+async def test_a_pulled_adapter_causes_no_busy_loop(start, tmp_path):
     with SlcanAdapter(tmp_path) as adapter:
         site = await start(f"interface: slcan\nchannel: {adapter.path}{STATIONS}")
         adapter.send(0x100, b"\1")
         await until(lambda: site["s.p"].valid)
         wakeups = []
-        monkeypatch.setattr(site.line, "on_frames", wakeups.append)
+        site.line._link.sink = site.line._link.sink._replace(on_frames=wakeups.append)
         adapter.pull()
         await until(lambda: "cannot open" in (site.line.error or ""))
         assert not site["s.p"].valid

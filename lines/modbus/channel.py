@@ -2,18 +2,16 @@
 
 import asyncio
 import os
+from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from kom.errors import LinkError
+from kom.log import Tracer
 from lines.modbus.alarm import Alarm
 from lines.modbus.framing import framing_for
 from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request
 from lines.modbus.ports import Port, close_port
-from lines.modbus.settings import Transport
-
-if TYPE_CHECKING:
-    from lines.modbus.line import ModbusLine
+from lines.modbus.settings import ModbusLineConfig, Transport
 
 ECHOES = "the adapter echoes each request: set  local_echo: true"
 _USB_LATENCY = 0.03
@@ -23,9 +21,16 @@ _USB_LATENCY = 0.03
 class Channel:
     """Used by one task: `await pause()` while not `is_clear`, then `exchange`."""
 
-    def __init__(self, line: "ModbusLine", port: Port, on_lost: Callable[[], None]) -> None:
-        config = self._config = line.config
-        self._line = line
+    def __init__(
+        self,
+        config: ModbusLineConfig,
+        port: Port,
+        counters: Counter[str],
+        tracer: Tracer,
+        on_lost: Callable[[], None],
+    ) -> None:
+        self._config = config
+        self._counters, self._tracer = counters, tracer
         self._port = port
         self._descriptor = port.fileno()
         self._on_lost = on_lost
@@ -108,8 +113,8 @@ class Channel:
         frame = self._sent = self._framing.encode(request.pdu, unit, self._transaction)
         if self._config.local_echo:
             self._echo = frame
-        if self._line.tracer.enabled:
-            self._line.tracer(f"sent {frame.hex(' ')}")
+        if self._tracer.enabled:
+            self._tracer(f"sent {frame.hex(' ')}")
         try:
             if os.write(self._descriptor, frame) != len(frame):
                 raise LinkError(f"{self._config.peer} takes no more data")
@@ -154,15 +159,15 @@ class Channel:
                 ending = "is gone" if self._is_serial else "closed the connection"
                 self._lose(f"{self._config.peer} {ending}")
             return
-        if self._line.tracer.enabled:
-            self._line.tracer(f"received {data.hex(' ')}")
+        if self._tracer.enabled:
+            self._tracer(f"received {data.hex(' ')}")
         now = self.heard_at = self._loop.time()
         reply = None if self._reply is None or self._reply.done() else self._reply
         self._clear_at = max(self._clear_at, now + self._gap)
         if self._numbered:
             self._take_numbered(data, reply)
         elif reply is None:
-            self._line.counters["stray_bytes"] += len(data)
+            self._counters["stray_bytes"] += len(data)
             self._clear_at = max(self._clear_at, now + _USB_LATENCY)
         else:
             try:
@@ -177,13 +182,13 @@ class Channel:
                 used, transaction, unit, pdu = frame
                 data = data[used:]
                 if reply is None or reply.done() or transaction != self._transaction:
-                    self._line.counters["late_replies"] += 1
+                    self._counters["late_replies"] += 1
                 elif unit != self._unit:
                     reply.set_exception(BadFrame(f"the reply is from unit {unit}"))
                 else:
                     reply.set_result(pdu)
         except BadFrame as failure:
-            self._line.counters[failure.counter] += 1
+            self._counters[failure.counter] += 1
             if not self._is_datagram:  # nothing tells where the stream's next frame starts
                 self._lose(f"{self._config.peer}: {failure}; is the transport rtu-over-tcp?")
         self._buffer = b"" if self._is_datagram else data
@@ -201,7 +206,7 @@ class Channel:
             if unit == self._unit:
                 reply.set_result(pdu)
                 return
-            self._line.counters["late_replies"] += 1
+            self._counters["late_replies"] += 1
             self._buffer = self._buffer[used:]
 
     def _lose(self, reason: str) -> None:

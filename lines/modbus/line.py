@@ -47,11 +47,12 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         return load.explain(self.devices.values(), self.config)
 
     def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
-        return scan(self, first, last, timeout)
+        return scan(self.config, self.poller, first, last, timeout)
 
     def compile(self) -> None:
         """Stations that have not changed keep their rhythm and their backoff."""
-        before, self.devices = self.devices, {}
+        before = dict(self.devices)
+        self.devices.clear()  # in place, as the poller shares it
         known_splits, self._splits = self._splits, {}
         for name, station in self.stations.items():
             key = name, station.config.address
@@ -72,7 +73,8 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         await asyncio.to_thread(import_module, "lines.modbus.writing")
         from lines.modbus.poller import Poller
 
-        poller = self._poller = Poller(self, await open_port(self.config))
+        port = await open_port(self.config)
+        poller = self._poller = Poller(self.config, port, self.devices, self.counters, self.tracer)
         reason = "the line was closed"
         try:
             self.link_up(self.config.peer)

@@ -2,21 +2,19 @@
 
 import asyncio
 import math
-from collections import deque
-from collections.abc import Awaitable, Callable
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from kom.errors import KomError, LinkError
+from kom.log import Tracer
 from lines.modbus.channel import Channel
 from lines.modbus.device import Device
 from lines.modbus.pdu import Failure, NoReply, Request, is_from_device
 from lines.modbus.ports import Port
 from lines.modbus.schedule import Schedule
-from lines.modbus.settings import Transport
-
-if TYPE_CHECKING:
-    from lines.modbus.line import ModbusLine
+from lines.modbus.settings import ModbusLineConfig, Transport
 
 T = TypeVar("T")
 
@@ -37,20 +35,29 @@ class Turn:
 
 
 class Poller:
-    def __init__(self, line: "ModbusLine", port: Port) -> None:
-        self._line = line
+    def __init__(
+        self,
+        config: ModbusLineConfig,
+        port: Port,
+        devices: Mapping[str, Device],
+        counters: Counter[str],
+        tracer: Tracer,
+    ) -> None:
+        self._config, self._counters = config, counters
+        self.devices = devices
+        """The active stations, which the caller keeps up to date."""
         self._loop = asyncio.get_running_loop()
         self._news = asyncio.Event()
         self._writes: deque[Turn] = deque()
         self._probes: deque[Turn] = deque()
         self._current: Turn | None = None
-        self._is_stream = line.config.kind in (Transport.TCP, Transport.RTU_OVER_TCP)
+        self._is_stream = config.kind in (Transport.TCP, Transport.RTU_OVER_TCP)
         self._silent_units: set[int] = set()
         self._silences = 0
         self._silent_since = -math.inf
         self.scans = 0
-        self.schedule = Schedule(line.config)
-        self.channel = Channel(line, port, self._news.set)
+        self.schedule = Schedule(config)
+        self.channel = Channel(config, port, counters, tracer, self._news.set)
 
     def start(self, device: Device) -> None:
         self.schedule.start(device, self._loop.time())
@@ -125,7 +132,7 @@ class Poller:
             return
         if not block.is_retired:
             block.apply(data)
-            self._line.counters["received"] += 1
+            self._counters["received"] += 1
             self.schedule.on_reply(device, block, began, self._loop.time())
 
     def _check_connection(self, unit: int) -> None:
@@ -136,11 +143,11 @@ class Poller:
         self._silent_since = self._loop.time()
         self._silent_units.add(unit)
         self._silences += 1
-        polled = {device.unit for device in self._line.devices.values() if device.blocks}
+        polled = {device.unit for device in self.devices.values() if device.blocks}
         is_dead = self._silences >= _SILENCES_BEFORE_REOPENING and polled <= self._silent_units
         if is_dead and not self.scans:
             raise LinkError(
-                f"no unit answers at {self._line.config.peer}: check the unit ids and the transport"
+                f"no unit answers at {self._config.peer}: check the unit ids and the transport"
             )
 
     async def _give(self, turn: Turn) -> None:

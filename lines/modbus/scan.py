@@ -1,6 +1,6 @@
 """Finding the units that answer, by reading one holding register of each."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -8,41 +8,51 @@ from kom.errors import KomError
 from kom.line import Probe, Scan
 from lines.modbus import pdu
 from lines.modbus.addresses import Table
+from lines.modbus.settings import ModbusLineConfig
 
 if TYPE_CHECKING:
-    from lines.modbus.line import ModbusLine
-    from lines.modbus.poller import Turn
+    from lines.modbus.poller import Poller, Turn
 
 DEFAULT_TIMEOUT = 0.1
 _REQUEST = pdu.read(Table.HOLDING, 0, 1)
 
 
-def scan(line: "ModbusLine", first: int | None, last: int | None, timeout: float | None) -> Scan:
-    lowest = 0 if line.config.has_transaction_ids else 1
+def scan(
+    config: ModbusLineConfig,
+    current_poller: Callable[[], "Poller"],
+    first: int | None,
+    last: int | None,
+    timeout: float | None,
+) -> Scan:
+    """`current_poller` raises LinkError while the line is down."""
+    lowest = 0 if config.has_transaction_ids else 1
     first = 1 if first is None else first
     last = max(247, first) if last is None else last
     if not lowest <= first <= last <= 255:
         raise KomError(f"cannot scan {first} to {last}: unit ids here run from {lowest} to 255")
     units = range(first, last + 1)
-    return Scan(units, _steps(line, units, timeout or DEFAULT_TIMEOUT))
+    return Scan(units, _steps(current_poller, units, timeout or DEFAULT_TIMEOUT))
 
 
-async def _steps(line: "ModbusLine", units: range, timeout: float) -> AsyncGenerator[Probe, None]:
-    poller = line.poller()
-    poller.scans += 1
+async def _steps(
+    current_poller: Callable[[], "Poller"], units: range, timeout: float
+) -> AsyncGenerator[Probe, None]:
+    first_poller = current_poller()
+    first_poller.scans += 1
     try:
         for unit in units:
-            yield await line.poller().turn(partial(_probe, line, unit, timeout), is_write=False)
+            poller = current_poller()
+            yield await poller.turn(partial(_probe, poller, unit, timeout), is_write=False)
     finally:
-        poller.scans -= 1
+        first_poller.scans -= 1
 
 
-async def _probe(line: "ModbusLine", unit: int, timeout: float, _: "Turn") -> Probe:
+async def _probe(poller: "Poller", unit: int, timeout: float, _: "Turn") -> Probe:
     # A late reply bears its unit id, so it could only be mistaken for that of a station.
-    known = [each.timeout for each in line.devices.values() if each.unit == unit]
+    known = [each.timeout for each in poller.devices.values() if each.unit == unit]
     quiet_period = None if known else 0.0
     try:
-        await line.poller().channel.exchange(unit, _REQUEST, max([timeout, *known]), quiet_period)
+        await poller.channel.exchange(unit, _REQUEST, max([timeout, *known]), quiet_period)
     except pdu.NoReply:
         return Probe(unit, False)
     except pdu.Failure as failure:

@@ -1,1 +1,1 @@
-"""MQTT lines, with text and JSON payloads."""
+"""MQTT lines, and the payload formats text and JSON."""

@@ -140,3 +140,8 @@ class BrokerConfig(LineConfig):
             yield Finding("a key_file needs a cert_file", "tls")
         if self.tls is not None and not self.tls.verify:
             yield Finding("without verify, anyone can pose as the broker", "tls", is_note=True)
+
+
+def check_sparkplug_id(text: str) -> None:
+    if not text or re.search(r"[+/#\0]", text):
+        raise ValueError("a Sparkplug id is not empty, and holds no +, / or #")

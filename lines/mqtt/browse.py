@@ -1,38 +1,38 @@
 """The last message of each topic, read only when somebody asks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kom.browse import Browser, SeenPoint, SeenSource
 from kom.errors import BadValue
 from kom.values import PointType, parse_number
 from lines.mqtt.client import Message
 from lines.mqtt.expressions import escaped
-from lines.mqtt.json_address import format_path
-from lines.mqtt.json_discovery import fields_of, name_hint
-from lines.mqtt.payloads import Encoding, decode_text, parse_json
+from lines.mqtt.format_registry import load_format, loadable_formats
+from lines.mqtt.formats import FormatContext, Reader
+from lines.mqtt.payloads import Encoding, decode_text
 from lines.mqtt.routing import OTHER_TOPICS
-from lines.mqtt.settings import JSON_PREFIX, PayloadType, Role, inherited
-from lines.sparkplug.topics import parse_topic
-
-if TYPE_CHECKING:
-    from lines.mqtt.line import MqttLine
+from lines.mqtt.settings import MqttLineConfig, PayloadType, Role, inherited
 
 LARGEST_PARSED = 256 * 1024
 _topic, _payload = itemgetter(0), itemgetter(1)
 
 
 class MqttBrowser(Browser):
-    def __init__(self, line: "MqttLine") -> None:
-        self._line = line
+    def __init__(
+        self, context: FormatContext[MqttLineConfig], readers: Mapping[str, Reader]
+    ) -> None:
+        """`readers` are the line's, by payload type, and may grow."""
+        self._context = context
+        self._readers = readers
         self._latest: dict[str, Message] = {}
         self.stamps: dict[str, int] = {}
         self._size_at_most = 0
 
     def note(self, messages: list[Message], stamp: int) -> None:
         """On the hot path, so every step is one call for the whole batch."""
-        config, topics = self._line.config, list(map(_topic, messages))
+        config, topics = self._context.config, list(map(_topic, messages))
         self._latest.update(zip(topics, messages, strict=True))
         self.stamps.update(dict.fromkeys(topics, stamp))
         self._size_at_most += sum(map(len, map(_payload, messages))) + sum(map(len, topics))
@@ -43,7 +43,7 @@ class MqttBrowser(Browser):
 
     def _shrink_to(self, room: int) -> None:
         """The largest messages go first."""
-        sizes = {topic: len(topic) + len(each[1]) for topic, each in self._latest.items()}
+        sizes = {topic: len(topic) + len(payload) for topic, payload, _, _ in self._latest.values()}
         self._size_at_most = sum(sizes.values())
         if self._size_at_most > room:
             for topic in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -60,11 +60,11 @@ class MqttBrowser(Browser):
         self._latest.clear()
         self.stamps.clear()
         self.dropped = 0
-        if self._line.host is not None:
-            self._line.host.ask_all_for_births()
+        for reader in self._readers.values():
+            reader.ask_devices_to_speak()
 
     def line_settings(self) -> dict[str, Any]:
-        config = self._line.config
+        config = self._context.config
         hosts = (
             (f"[{host}]" if ":" in host and port else host, port) for host, port in config.host
         )
@@ -79,38 +79,41 @@ class MqttBrowser(Browser):
         return {"host": written, **{key: value for key, value in optional.items() if value}}
 
     def sources(self) -> Iterator[SeenSource]:
-        host, nonstandard = self._line.host, self._line.config.nonstandard_topic
-        if host is not None:
-            from lines.sparkplug.host.browse import seen_sources
-
-            yield from seen_sources(host, self.stamps)
+        for reader in list(self._readers.values()):
+            yield from reader.seen_sources(self.stamps)
+        config, formats = self._context.config, list(loadable_formats())
         for topic in sorted(self._latest):
-            is_sparkplug = parse_topic(topic, nonstandard=nonstandard) is not None
-            if topic in self._latest and not (is_sparkplug and host):
-                yield self._seen(topic, is_sparkplug)
+            claimant = next((name for name, each in formats if each.claims(topic, config)), None)
+            if topic in self._latest and claimant not in self._readers:
+                yield self._seen(topic, claimant)
 
-    def _seen(self, topic: str, is_sparkplug: bool) -> SeenSource:
-        line, payload = self._line, self._latest[topic][1][:LARGEST_PARSED]
-        routed = line.station_for(topic)
+    def _seen(self, topic: str, claimant: str | None) -> SeenSource:
+        """`claimant` is a format that could read the topic, but is not at work on the line."""
+        context, config = self._context, self._context.config
+        payload = _payload(self._latest[topic])[:LARGEST_PARSED]
+        routed = context.station_for(topic)
         station = routed if routed and routed.config.address != OTHER_TOPICS else None
-        kind = inherited(station.config, line.config, "payload_type") if station else None
-        if kind is PayloadType.SPARKPLUG:
+        kind = inherited(station.config, config, "payload_type") if station else None
+        if kind is not None and load_format(kind).has_own_topics:
             station = kind = None
-        encoding = line.config.payload_encoding
+        encoding = config.payload_encoding
         if station is not None:
-            encoding = inherited(station.config, line.config, "payload_encoding")
+            encoding = inherited(station.config, config, "payload_encoding")
         text = _text(payload, encoding)
-        points = _fields(payload, encoding) if kind is not PayloadType.TEXT else []
-        kind = kind or (PayloadType.JSON if points else PayloadType.TEXT)
-        if is_sparkplug:
-            text = "Sparkplug: give the line  payload_type: sparkplug  to see its metrics"
+        if kind is None:
+            kind, points = _guess_format(payload, encoding, config.payload_type)
+        else:
+            points = load_format(kind).seen_points(payload, encoding)
+        if claimant is not None:
+            label = load_format(claimant).label
+            text = f"{label}: give the line  payload_type: {claimant}  to see its metrics"
         elif not points:
             point_type = PointType.TXTI if parse_number(text) is None else PointType.AI
             points = [SeenPoint("field", Role.IN_DATA, point_type, text, "value")]
-        is_written = station is not None and station not in line.discovered
+        is_written = station is not None and station not in context.discovered
         address = station.config.address if station and is_written else escaped(topic)
         settings: dict[str, Any] = {"address": address}
-        if kind is not line.config.payload_type:
+        if kind != config.payload_type:
             settings["payload_type"] = kind
         return SeenSource(
             "topic", topic, text, self.stamps[topic], routed, station, settings, points
@@ -124,12 +127,9 @@ def _text(payload: bytes, encoding: Encoding) -> str:
         return decode_text(payload, Encoding.AUTO)
 
 
-def _fields(payload: bytes, encoding: Encoding) -> list[SeenPoint]:
-    try:
-        document = parse_json(payload, encoding)
-    except BadValue:
-        return []
-    return [
-        SeenPoint("field", JSON_PREFIX + format_path(path), point_type, raw, name_hint(path))
-        for path, point_type, raw in fields_of(document)
-    ]
+def _guess_format(payload: bytes, encoding: Encoding, likely: str) -> tuple[str, list[SeenPoint]]:
+    """The first that finds points in the payload. Anything can be read as text."""
+    for name, payload_format in ((likely, load_format(likely)), *loadable_formats()):
+        if points := payload_format.seen_points(payload, encoding):
+            return name, points
+    return PayloadType.TEXT, []

@@ -9,9 +9,9 @@ from kom.config.fields import Finding
 from kom.config.site import LineDefinition, StationDefinition
 from lines.mqtt.client import filter_matches
 from lines.mqtt.expressions import compile_expression, is_literal
+from lines.mqtt.format_registry import load_format, prefix_of
 from lines.mqtt.routing import EVERY_TOPIC
-from lines.mqtt.settings import MqttLineConfig, PayloadType, Role, inherited
-from lines.sparkplug.host.checks import check_station
+from lines.mqtt.settings import MqttLineConfig, Role, format_of_address, inherited
 
 _RECEIVING = {Role.IN_TOPIC, Role.IN_DATA, Role.IN_ID, Role.ACK_ID, Role.JSON_FIELD}
 _MQTT_WILDCARD = re.compile(r"(^|/)\+(/|$)|/#$")
@@ -21,19 +21,18 @@ def check_line(line: LineDefinition) -> Iterator[Finding]:
     owners: dict[str, str] = {}
     for name, station in line.stations.items():
         findings = list(_check_points(line.config, station))
-        payload_type = inherited(station.config, line.config, "payload_type")
-        if payload_type is PayloadType.SPARKPLUG:
-            findings += check_station(line.config, station)
-        elif station.config.discover and payload_type is PayloadType.TEXT:
+        payload_format = load_format(inherited(station.config, line.config, "payload_type"))
+        findings += payload_format.check_station(line.config, station)
+        if station.config.discover and not payload_format.discovers:
             findings.append(Finding("discover needs JSON or Sparkplug payloads", "discover"))
         if (address := station.config.address) is not None:
-            if payload_type is not PayloadType.SPARKPLUG or _MQTT_WILDCARD.search(address):
+            if not payload_format.has_own_topics or _MQTT_WILDCARD.search(address):
                 findings += _check_address(line.config, address)
             if owners.setdefault(address, name) != name:
                 message = f"station {owners[address]} has the same address and gets every message"
                 findings.append(Finding(message, "address"))
         yield from (replace(finding, station=name) for finding in findings)
-    if line.config.discover and line.config.payload_type is PayloadType.TEXT:
+    if line.config.discover and not load_format(line.config.payload_type).discovers:
         yield Finding("discover needs  payload_type: json  or  sparkplug", "discover")
     if EVERY_TOPIC in owners and len(owners) > 1:
         yield Finding(
@@ -68,16 +67,18 @@ def _check_points(line: MqttLineConfig, station: StationDefinition) -> Iterator[
     roles = {name: point.role for name, point in station.points.items()}
     counts = Counter(roles.values())
     payload_type = inherited(station.config, line, "payload_type")
-    if station.config.address is None and not _RECEIVING.isdisjoint(counts):
+    payload_format = load_format(payload_type)
+    readable = (*payload_format.address_prefixes, *payload_format.borrowed_prefixes)
+    receives = not _RECEIVING.isdisjoint(counts) or (
+        Role.METRIC in counts and not payload_format.has_own_topics
+    )
+    if station.config.address is None and receives:
         yield Finding("the station needs an address: the topic that its points are read from")
     for name, point in station.points.items():
         role = roles[name]
-        if role is Role.METRIC and payload_type is not PayloadType.SPARKPLUG:
-            hint = "add  payload_type: sparkplug  to the line or the station"
-            yield Finding("an SA= address needs Sparkplug payloads", "address", hint, point=name)
-        if role is Role.JSON_FIELD and payload_type is PayloadType.TEXT:
-            hint = "add  payload_type: json  to the line or the station"
-            yield Finding("a JA= address needs JSON payloads", "address", hint, point=name)
+        owner = format_of_address(point.address)
+        if owner is not None and prefix_of(point.address) not in readable:
+            yield _needs_format(owner, name)
         if role in (Role.ACK_ID, Role.OUT_TOPIC) and counts[role] > 1:
             yield Finding(f"a station can have only one {role} point", "address", point=name)
         if not station.complete:
@@ -92,3 +93,10 @@ def _check_points(line: MqttLineConfig, station: StationDefinition) -> Iterator[
         ):
             message = "the output has no topic, so it can be read but not written"
             yield Finding(message, point=name, is_note=True)
+
+
+def _needs_format(payload_type: str, point: str) -> Finding:
+    needed = load_format(payload_type)
+    address = f"{needed.address_article} {needed.address_prefixes[0]} address"
+    hint = f"add  payload_type: {payload_type}  to the line or the station"
+    return Finding(f"{address} needs {needed.label} payloads", "address", hint, point=point)

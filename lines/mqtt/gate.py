@@ -7,9 +7,8 @@ from typing import NamedTuple
 from kom.errors import WriteRejected
 from kom.line import Line
 from lines.mqtt.client import QOS_MASK, Message, MqttClient, Ticket
+from lines.mqtt.formats import Receive
 from lines.mqtt.settings import MqttLineConfig
-
-Receive = Callable[[Message, int], None]
 
 
 class _Held(NamedTuple):

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from kom import times
 from kom.config.fields import Finding
 from kom.config.site import LineDefinition
 from kom.discovery import Discoverer
-from kom.errors import BadValue, WriteFailed
+from kom.errors import WriteFailed
 from kom.line import LineContext
 from kom.stations import NOT_REACHED_YET
 from kom.values import Value
@@ -19,10 +19,11 @@ from lines.mqtt.browse import MqttBrowser
 from lines.mqtt.checks import check_line
 from lines.mqtt.client import RETAIN, Endpoint, Message, Will, filter_matches
 from lines.mqtt.durability import Durability
-from lines.mqtt.gate import Gate, HoldingRoom, Receive
-from lines.mqtt.json_discovery import fields_of
-from lines.mqtt.payloads import encode_text, parse_json
-from lines.mqtt.receiver import MqttPoint, MqttStation, Receiver
+from lines.mqtt.format_registry import load_format
+from lines.mqtt.formats import FormatContext, Reader, Receive
+from lines.mqtt.gate import Gate, HoldingRoom
+from lines.mqtt.payloads import encode_text
+from lines.mqtt.receiver import MqttPoint, MqttStation
 from lines.mqtt.routing import OTHER_TOPICS, Router
 from lines.mqtt.settings import (
     MqttLineConfig,
@@ -33,9 +34,6 @@ from lines.mqtt.settings import (
     inherited,
 )
 from lines.mqtt.wills import WILL_RECEIVED, Wills
-
-if TYPE_CHECKING:
-    from lines.sparkplug.host.host import Host
 
 _LONGEST_CACHED_TOPIC = 512
 
@@ -55,10 +53,27 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         self._room = HoldingRoom(self, self.client)
         self._gates: dict[MqttStation, Gate] = {}
         self._wills = Wills()
-        self.host: Host | None = None
         self._durability = Durability(context.store, name, self.client)
-        self._browser = MqttBrowser(self)
         self.discoverer = Discoverer(self, lambda: self.config.max_discovered)
+        self._format_context = FormatContext(
+            current_config=lambda: self.config,
+            client=self.client,
+            is_connected=lambda: self.connected,
+            station_for=self.station_for,
+            discoverer=self.discoverer,
+            discovered=self.discovered,
+            counters=self.counters,
+            log=self.log,
+            complain=self.complain,
+        )
+        self._readers: dict[str, Reader] = {}
+        """By payload type. One that has been needed stays, with what it has learnt."""
+        self._browser = MqttBrowser(self._format_context, self._readers)
+
+    @property
+    def host(self) -> Any:
+        """The Sparkplug host application, if there is one: for programs, not for the line."""
+        return self._readers.get(PayloadType.SPARKPLUG)
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -75,19 +90,16 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         for station in stations:
             station.expect_data_within(station.config.timeout)
         self._wills.compile(stations)
-        plain = [each for each in stations if self._payload_type(each) is not PayloadType.SPARKPLUG]
-        self._receivers = {each: self._receiver_for(each) for each in plain if each.active}
         self._addressed = {each.config.address: each for each in stations if each.config.address}
         found = {each.config.address for each in stations if each in self.discovered}
         self._router = Router(self._addressed, self._on_slow_expression, found)
         self._routes: dict[str, Receive] = {}
-        is_host = self.config.payload_type is PayloadType.SPARKPLUG or self.config.sparkplug_host_id
-        if self.host is not None:
-            self.host.compile()
-        elif is_host or len(plain) < len(stations):
-            from lines.sparkplug.host.host import Host  # protobuf costs time and memory
-
-            self.host = Host(self)
+        self._compile_readers()
+        self._receivers = {
+            each: receive
+            for each in stations
+            if each.active and (receive := self._receiver_for(each))
+        }
         self.client.set_subscriptions(self._subscriptions())
         for station in stations if self.connected else ():
             if station.error == NOT_REACHED_YET:  # new, or just started
@@ -95,8 +107,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def link_down(self, reason: str) -> None:
         super().link_down(reason)
-        if self.host is not None:
-            self.host.on_link_down(f"link down: {reason}")
+        for reader in self._readers.values():
+            reader.on_link_down(f"link down: {reason}")
 
     def browser(self) -> MqttBrowser:
         return self._browser
@@ -115,8 +127,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             outputs.check_written_topic(raw)
         elif role is Role.ACK_ID:
             self._gates[station].acknowledge(raw)
-        elif role is Role.METRIC and self.host is not None:
-            await self.host.write(point, raw)
+        elif role is Role.METRIC and not point.config.publishes:
+            return await self._reader_of(station).write(point, raw)
         else:
             setting = partial(inherited, station.config, self.config)
             topic = outputs.topic_for(point)
@@ -134,30 +146,31 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def make_will(self, endpoint: Endpoint) -> Will | None:
         config = self.config
-        if self.host is not None and self.host.presence is not None:
-            return self.host.presence.make_will()
+        for reader in self._readers.values():
+            if will := reader.make_will():
+                return will
         if not config.will_flag or config.will_topic is None:
             return None
         payload = encode_text(config.will_message, config.payload_encoding)
         return Will(config.will_topic, payload, config.will_qos, config.will_retain)
 
     def on_connected(self, session_present: bool) -> None:
-        if self.host is not None:
-            self.host.on_connected()
+        for reader in self._readers.values():
+            reader.on_connected()
 
     def on_link_up(self) -> None:
         if not self.clean_session:
             self._durability.save_session()
-        if self.host is not None:
-            self.host.on_link_up()
+        for reader in self._readers.values():
+            reader.on_link_up()
         for gate in self._gates.values():
             gate.show_first()  # the outage has invalidated it
         for station in self.stations.values():
             self._presume_up(station)
 
     def before_disconnect(self) -> None:
-        if self.host is not None and self.host.presence is not None:
-            self.host.presence.leave()
+        for reader in self._readers.values():
+            reader.before_disconnect()
 
     def on_messages(self, messages: list[Message]) -> None:
         self._durability.apply(messages, self._apply)
@@ -174,8 +187,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         limit = self.config.max_packet_size
         self.last_error = f"skipped {size} bytes on {topic[:200]}: max_packet_size is {limit}"
         self.log.warning("a message is too large; %s", self.last_error)
-        if self.host is not None:
-            self.host.on_oversized(topic)
+        for reader in self._readers.values():
+            reader.on_oversized(topic)
         station = self.station_for(topic)
         if station is not None and station in self._receivers:
             station.invalidate_points("the last message was past max_packet_size", times.now())
@@ -184,29 +197,44 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         """Behind a broker, a device counts as there unless something says that it is not."""
         if station in self._wills.dead:
             self._wills.bury(station)
-        elif self.host is None or not self.host.is_waiting_for_a_birth(station):
+        elif not self._reader_of(station).awaits_sign_of_life(station):
             station.mark_up()
 
-    def _payload_type(self, station: MqttStation) -> PayloadType:
+    # Payload formats.
+
+    def _compile_readers(self) -> None:
+        by_type: dict[str, list[MqttStation]] = {
+            payload_type: [] for payload_type in (*self._readers, *self.config.payload_types)
+        }
+        for station in self.stations.values():
+            by_type.setdefault(self._payload_type(station), []).append(station)
+        for payload_type, stations in by_type.items():
+            if payload_type not in self._readers:
+                self._readers[payload_type] = load_format(payload_type).open(self._format_context)
+            self._readers[payload_type].compile(stations)
+
+    def _payload_type(self, station: MqttStation) -> str:
         return station.config.payload_type or self.config.payload_type
+
+    def _reader_of(self, station: MqttStation) -> Reader:
+        return self._readers[self._payload_type(station)]
 
     # Routes.
 
     def _subscriptions(self) -> dict[str, int]:
         filters = self.config.topic_filter
-        presence = self.host and self.host.presence
+        needed = [topic for each in self._readers.values() for topic in each.needed_topics()]
         uncovered = [
             topic
-            for topic in (*self._wills.by_topic, *([presence.topic] if presence else []))
+            for topic in (*self._wills.by_topic, *needed)
             if not any(filter_matches(topic_filter, topic) for topic_filter in filters)
         ]
         return dict.fromkeys((*filters, *uncovered), self.config.subscribe_qos)
 
-    def _receiver_for(self, station: MqttStation) -> Receive:
-        is_json = self._payload_type(station) is PayloadType.JSON
-        discovers = is_json and inherited(station.config, self.config, "discover")
-        discoverer = self.discoverer if discovers else None
-        receive: Receive = Receiver(station, is_json=is_json, discoverer=discoverer).receive
+    def _receiver_for(self, station: MqttStation) -> Receive | None:
+        receive = self._reader_of(station).receiver_for(station)
+        if receive is None:
+            return None
         if _is_gated(station):
             gate = self._gates.setdefault(station, Gate(self._room, receive))
             gate.show, receive = receive, gate.offer
@@ -217,12 +245,13 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
     def _find_route(self, topic: str) -> Receive:
         station, is_final = self._router.route(topic)
         receive = self._receivers.get(station) if station is not None else None
-        if self.host is not None and (for_host := self.host.route(topic)):
+        claims = (reader.route(topic) for reader in self._readers.values())
+        if claimed := next(filter(None, claims), None):
             is_also_plain = receive and station and station.config.address != OTHER_TOPICS
-            receive = partial(_receive_twice, for_host, receive) if is_also_plain else for_host
+            receive = partial(_receive_twice, claimed, receive) if is_also_plain else claimed
         elif topic in self._wills.by_topic:
             receive = partial(self._receive_on_will_topic, station, receive)
-        elif station is None and self.config.discover and self.config.payload_type == "json":
+        elif station is None and self.config.discover:
             receive = self._discover_station
         receive = receive or self._count_unrouted
         if is_final and len(topic) <= _LONGEST_CACHED_TOPIC:
@@ -234,19 +263,16 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def _discover_station(self, message: Message, stamp: int) -> None:
         topic = message[0]
-        try:
-            has_fields = any(fields_of(parse_json(message[1], self.config.payload_encoding)))
-        except BadValue:
-            has_fields = False
-        config = MqttStationConfig(address=topic)
-        is_usable = has_fields and topic != OTHER_TOPICS and len(topic) <= _LONGEST_CACHED_TOPIC
-        station = self.discoverer.station(topic, config) if is_usable else None
-        if station is None:
+        is_usable = topic != OTHER_TOPICS and len(topic) <= _LONGEST_CACHED_TOPIC
+        station = None
+        if is_usable and self._readers[self.config.payload_type].deserves_a_station(message):
+            station = self.discoverer.station(topic, MqttStationConfig(address=topic))
+        if station is None or (receive := self._receiver_for(station)) is None:
             self._count_unrouted(message, stamp)
             return
         self._addressed[topic] = station
-        self._routes[topic] = self._receivers[station] = self._receiver_for(station)
-        self._routes[topic](message, stamp)
+        self._routes[topic] = self._receivers[station] = receive
+        receive(message, stamp)
 
     def _count_unrouted(self, message: Message, stamp: int) -> None:
         self.counters["unrouted"] += 1

@@ -5,6 +5,8 @@ from datetime import UTC
 from enum import StrEnum
 from typing import Annotated, Any
 
+from pydantic import AfterValidator
+
 from kom.config.fields import (
     Count,
     Duration,
@@ -22,20 +24,28 @@ from kom.config.fields import (
     settings,
 )
 from kom.config.model import PointConfig, StationConfig
+from kom.errors import KomError
 from kom.values import Kind, PointType, quoted
-from lines.mqtt.broker_settings import BrokerConfig, Qos, Topic, TopicFilter
+from lines.mqtt.broker_settings import BrokerConfig, Qos, Topic, TopicFilter, check_sparkplug_id
 from lines.mqtt.client import check_topic
+from lines.mqtt.format_registry import (
+    format_names,
+    load_format,
+    loadable_formats,
+    owner_of,
+    prefix_of,
+)
 from lines.mqtt.json_address import parse_path
 from lines.mqtt.payloads import Encoding, encode_text
 from lines.mqtt.template import PLACEHOLDER, payload_template
 from lines.mqtt.time_mask import time_mask
-from lines.sparkplug.addresses import parse_metric_address
-from lines.sparkplug.topics import check_id
 
 JSON_PREFIX = "JA="
 
 
 class PayloadType(StrEnum):
+    """Those that come with KOM. Other packages may add more."""
+
     TEXT = "text"
     JSON = "json"
     SPARKPLUG = "sparkplug"
@@ -52,9 +62,10 @@ class Role(StrEnum):
     OUT_VALUE = "OUT_VALUE"
     JSON_FIELD = JSON_PREFIX
     METRIC = "SA="
+    """Any address that only its payload format can read."""
 
 
-_ROLES = {str(role): role for role in Role} | {"ST=": Role.METRIC}
+_ROLES = {str(role): role for role in Role}
 _REQUIRED_TYPES = {
     Role.IN_TOPIC: PointType.TXTI,
     Role.IN_ID: PointType.CI,
@@ -64,28 +75,45 @@ _REQUIRED_TYPES = {
 
 
 def role_of(address: str) -> Role | None:
-    return _ROLES.get(address[:3].upper()) or _ROLES.get(address.upper())
+    prefix = prefix_of(address)
+    is_foreign = prefix not in _ROLES and prefix.endswith("=") and owner_of(prefix) is not None
+    return Role.METRIC if is_foreign else _ROLES.get(prefix)
+
+
+def format_of_address(address: str) -> str | None:
+    """The payload type that an address belongs to; None for one that all of them have."""
+    prefix = prefix_of(address)
+    return owner_of(prefix) if prefix.endswith("=") else None
 
 
 def _check_address(address: str) -> None:
-    role = role_of(address)
-    if role is None:
+    if (owner := format_of_address(address)) is not None:
+        load_format(owner).check_address(address)
+    elif role_of(address) is None:
         fixed = ", ".join(role for role in Role if not role.endswith("="))
-        raise ValueError(
-            f"{quoted(address)} is no MQTT address: write JA={address[:40]} for a JSON field,"
-            f" SA={address[:40]} for a Sparkplug metric, or one of {fixed}"
+        prefixed = "".join(
+            f"{each.address_prefixes[0]}{address[:40]} for {each.address_meaning}, "
+            for _, each in loadable_formats()
+            if each.address_prefixes
         )
-    if role is Role.JSON_FIELD:
-        parse_path(address[len(JSON_PREFIX) :])
-    elif role is Role.METRIC:
-        parse_metric_address(address)
+        raise ValueError(f"{quoted(address)} is no MQTT address: write {prefixed}or one of {fixed}")
+
+
+def _loadable(payload_type: str | None) -> str | None:
+    try:
+        if payload_type is not None:
+            load_format(payload_type)
+    except KomError as error:
+        raise ValueError(str(error)) from None
+    return payload_type
 
 
 def field_path(name: str) -> tuple[str | int, ...]:
     """The path of an address or of a time_field_name, which may do without `JA=`."""
-    return parse_path(name[len(JSON_PREFIX) :] if role_of(name) is Role.JSON_FIELD else name)
+    return parse_path(name[len(JSON_PREFIX) :] if prefix_of(name) == JSON_PREFIX else name)
 
 
+_PAYLOAD_TYPES = list(dict.fromkeys((*PayloadType, *format_names())))
 _PAYLOAD_ALIASES = {"Text only": PayloadType.TEXT}
 _ENCODING_ALIASES = {"latin-1": Encoding.ISO_8859_1, "cp1250": Encoding.WINDOWS_1250}
 EncodingChoice = Annotated[Encoding, one_of(Encoding, _ENCODING_ALIASES)]
@@ -104,9 +132,9 @@ class MqttLineConfig(BrokerConfig):
     clean_session_flag: Flag = setting("Start each connection afresh.", default=False)
     publish_qos: Qos = setting("The QoS of writes.", default=0)
     publish_retain: Flag = setting("The broker keeps the last write.", default=False)
-    payload_type: Annotated[PayloadType, one_of(PayloadType, _PAYLOAD_ALIASES)] = setting(
-        "How payloads are read.", default=PayloadType.TEXT
-    )
+    payload_type: Annotated[
+        str, one_of(_PAYLOAD_TYPES, _PAYLOAD_ALIASES), AfterValidator(_loadable)
+    ] = setting("How payloads are read.", default=PayloadType.TEXT)
     payload_encoding: EncodingChoice = setting(
         "auto: UTF-8 where the bytes are valid UTF-8, else ISO-8859-1.", default=Encoding.AUTO
     )
@@ -127,7 +155,7 @@ class MqttLineConfig(BrokerConfig):
     max_browsed_size: Size = setting("Their size in all.", default=8 * 2**20)
     discover: Flag = setting("Make stations and points from births and JSON.", default=False)
     max_discovered: Count = setting("Stations and points that may be made so.", default=50_000)
-    sparkplug_host_id: Annotated[Text, checked_by(check_id)] | None = setting(
+    sparkplug_host_id: Annotated[Text, checked_by(check_sparkplug_id)] | None = setting(
         "Announce KOM as this Sparkplug host application.", default=None
     )
     sparkplug_state_form: Annotated[str, one_of(("3.0", "2.2"))] = setting(
@@ -145,6 +173,11 @@ class MqttLineConfig(BrokerConfig):
     max_metrics: Count = setting("Metrics in all their births.", default=200_000)
     wait_timeout: Duration | None = setting("Accepted from D2000; no effect.", default=None)
     max_wait_retry: Integer | None = setting("Accepted from D2000; no effect.", default=None)
+
+    @property
+    def payload_types(self) -> tuple[str, ...]:
+        """Those that are at work on the line whatever its stations are."""
+        return (self.payload_type, *([PayloadType.SPARKPLUG] if self.sparkplug_host_id else []))
 
     def findings(self) -> Iterable[Finding]:
         if self.will_flag and self.will_topic is None:
@@ -180,7 +213,9 @@ class MqttStationConfig(StationConfig):
     station_will_topic: Topic | None = setting("Where the device's will comes.", default=None)
     station_will_payload: Text = setting("The will's payload. Empty: any.", default="")
     payload_type: Annotated[
-        PayloadType | None, one_of(PayloadType, {**_PAYLOAD_ALIASES, "Default": None})
+        str | None,
+        one_of(_PAYLOAD_TYPES, {**_PAYLOAD_ALIASES, "Default": None}),
+        AfterValidator(_loadable),
     ] = setting(_OVERRIDES, default=None)
     payload_encoding: EncodingChoice | None = setting(_OVERRIDES, default=None)
     time_field_name: FieldName | None = setting(_OVERRIDES, default=None)
@@ -258,8 +293,8 @@ class MqttPointConfig(PointConfig):
             self.type.is_output or self.deadband or role not in (Role.METRIC, Role.JSON_FIELD)
         ):
             yield Finding("array is for a JA= or SA= input without a deadband", "array")
-        if role is Role.METRIC and self.publishes:
-            yield Finding("a metric is written by a command, with no topic or payload", "address")
+        if (owner := format_of_address(self.address)) is not None:
+            yield from load_format(owner).check_point(self)
         if self.time_mask is not None and self.type.kind is not Kind.TIME:
             yield Finding("a point's time_mask is for TiA and ToA", "time_mask")
         switches = (self.payload_on, self.payload_off)

@@ -4,6 +4,8 @@ import re
 from enum import Enum, auto
 from typing import NamedTuple
 
+from lines.mqtt.broker_settings import check_sparkplug_id
+
 NAMESPACE = "spBv1.0"
 STATE_PREFIX = f"{NAMESPACE}/STATE/"
 OLD_STATE_PREFIX = "STATE/"
@@ -97,6 +99,4 @@ def is_expression(address: str) -> bool:
     return _EXPRESSION.search(address) is not None
 
 
-def check_id(text: str) -> None:
-    if not text or re.search(r"[+/#\0]", text):
-        raise ValueError("a Sparkplug id is not empty, and holds no +, / or #")
+check_id = check_sparkplug_id

@@ -1,36 +1,48 @@
 """One session's flow: births, then live changes, with the backlog at a limited rate between."""
 
 import asyncio
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, NoReturn
+from dataclasses import dataclass
+from typing import NoReturn
 
 from kom.stations import Station
-from kom.store.outbox import Record
-from kom.table import glob_matcher
+from kom.store.outbox import Outbox, Record
+from kom.table import PointTable, glob_matcher
 from kom.values import PointType
+from lines.mqtt.client import MqttClient
 from lines.sparkplug.edge.catalogue import Catalogue
 from lines.sparkplug.edge.node import Node, Outgoing
-
-if TYPE_CHECKING:
-    from lines.sparkplug.edge.line import EdgeLine
+from lines.sparkplug.edge.settings import EdgeConfig
 
 _BATCH = 500
 _MOST_UNPROVEN = 20
 """Batches sent and not yet known to have arrived."""
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DeliveryContext:
+    config: Callable[[], EdgeConfig]
+    table: PointTable
+    outbox: Outbox
+    next_records: Callable[[int, int, int | None], Awaitable[list[Record]]]
+    client: MqttClient
+    may_send: Callable[[], bool]
+    counters: Counter[str]
+
+
 class Delivery:
     """Sparkplug data is QoS 0. A record is confirmed once a ping sent after it is answered."""
 
-    def __init__(self, line: "EdgeLine", bd_seq: int) -> None:
-        self._line, self._outbox, self._bd_seq = line, line.outbox, bd_seq
+    def __init__(self, context: DeliveryContext, bd_seq: int) -> None:
+        self._context, self._outbox, self._bd_seq = context, context.outbox, bd_seq
         self.node: Node | None = None
         self.wants_birth = True
         self.changed_stations: set[Station] = set()
         self._former: dict[str, PointType] = {}
         self._revision = -1
-        self._live_after = self._backlog_end = line.outbox.last_id
+        self._live_after = self._backlog_end = context.outbox.last_id
         self._backlog_after = 0
         self._backlog_due = 0.0
         self._unproven: asyncio.Queue[tuple[int, int]] = asyncio.Queue(_MOST_UNPROVEN)
@@ -58,7 +70,7 @@ class Delivery:
                     async with asyncio.timeout_at(self._backlog_due if self._has_backlog else None):
                         await added.wait()
                         await asyncio.sleep(
-                            self._line.config.batch_interval * (not self.wants_birth)
+                            self._context.config().batch_interval * (not self.wants_birth)
                         )
             await asyncio.sleep(0)
 
@@ -67,11 +79,11 @@ class Delivery:
         return self._backlog_after < self._backlog_end
 
     async def _current_node(self) -> Node:
-        line, node = self._line, self.node
-        if self._revision != line.table.revision:
-            self._revision = line.table.revision
-            is_chosen = glob_matcher(*line.config.publish)
-            catalogue = Catalogue((p for p in line.table if is_chosen(p.name)), self._former)
+        context, node = self._context, self.node
+        if self._revision != context.table.revision:
+            self._revision = context.table.revision
+            is_chosen = glob_matcher(*context.config().publish)
+            catalogue = Catalogue((p for p in context.table if is_chosen(p.name)), self._former)
             self.wants_birth |= node is None or catalogue.devices != node.catalogue.devices
             if node is not None:
                 node.catalogue = catalogue
@@ -82,7 +94,7 @@ class Delivery:
             catalogue = node.catalogue
         if node is None or self.wants_birth:
             self.wants_birth = False
-            node = self.node = Node(line.config, catalogue, self._bd_seq)
+            node = self.node = Node(context.config(), catalogue, self._bd_seq)
             await self._publish([node.birth()])
             await self._publish(
                 node.follow_states(catalogue.devices.values(), self._last_id, bury=False)
@@ -96,7 +108,7 @@ class Delivery:
 
     async def _send_live(self, node: Node) -> bool:
         """Whether more is waiting."""
-        records = await self._line.next_records(self._live_after, _BATCH)
+        records = await self._context.next_records(self._live_after, _BATCH, None)
         if records and await self._send(node, records):
             self._live_after = records[-1].id
             # A device that was born only for its history is buried again.
@@ -104,15 +116,15 @@ class Delivery:
         return len(records) == _BATCH or self.wants_birth or self._revision == -1
 
     async def _send_backlog(self, node: Node) -> None:
-        rate = self._line.config.backfill_rate
+        rate = self._context.config().backfill_rate
         limit = min(rate // 10 + 1, _BATCH)
-        records = await self._line.next_records(self._backlog_after, limit, self._backlog_end)
+        records = await self._context.next_records(self._backlog_after, limit, self._backlog_end)
         if not records:
             self._backlog_after = self._backlog_end
         elif await self._send(node, records):
             self._backlog_after = records[-1].id
             self._backlog_due = asyncio.get_running_loop().time() + len(records) / rate
-            self._line.counters["backfilled"] += len(records)
+            self._context.counters["backfilled"] += len(records)
         if not self._has_backlog:
             devices = node.catalogue.devices.values()
             await self._publish(node.follow_states(devices, self._last_id, bury=True))
@@ -123,7 +135,7 @@ class Delivery:
 
     async def _send(self, node: Node, records: list[Record]) -> bool:
         """False if a birth has to come first."""
-        is_chosen = glob_matcher(*self._line.config.publish)
+        is_chosen = glob_matcher(*self._context.config().publish)
         unknown = {
             record.name: record.type
             for record in records
@@ -145,7 +157,7 @@ class Delivery:
 
     async def _publish(self, messages: Iterable[Outgoing]) -> bool:
         for topic, payload in messages:
-            await self._line.client.publish(topic, payload)
+            await self._context.client.publish(topic, payload)
             if self.wants_birth:  # [operational-behavior-data-commands-rebirth-action-1]
                 return False
         return True
@@ -154,8 +166,8 @@ class Delivery:
         while True:
             ranges = [await self._unproven.get()]
             ranges += [self._unproven.get_nowait() for _ in range(self._unproven.qsize())]
-            await self._line.client.round_trip()
-            for first, last in ranges if self._line.may_send else ():
+            await self._context.client.round_trip()
+            for first, last in ranges if self._context.may_send() else ():
                 self._outbox.confirm(first, last)
 
     def _last_id(self) -> int:

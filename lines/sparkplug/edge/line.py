@@ -14,7 +14,7 @@ from lines.mqtt.client import RETAIN, Endpoint, Message, Will
 from lines.mqtt.uplink_line import UplinkLine
 from lines.sparkplug.datatypes import datatype_of, read_value
 from lines.sparkplug.edge.catalogue import Device
-from lines.sparkplug.edge.delivery import Delivery
+from lines.sparkplug.edge.delivery import Delivery, DeliveryContext
 from lines.sparkplug.edge.node import NEXT_SERVER, death_certificate
 from lines.sparkplug.edge.settings import EdgeConfig
 from lines.sparkplug.payloads import decode
@@ -85,7 +85,16 @@ class EdgeLine(UplinkLine[EdgeConfig]):
                 self._move_on("the primary host is not on this broker")
                 return
             self.error = None
-        self._delivery = Delivery(self, self._bd_seq)
+        context = DeliveryContext(
+            config=lambda: self.config,
+            table=self.table,
+            outbox=self.outbox,
+            next_records=self.next_records,
+            client=self.client,
+            may_send=lambda: self.may_send,
+            counters=self.counters,
+        )
+        self._delivery = Delivery(context, self._bd_seq)
         self.table.on_station_changed.append(self._on_station_changed)
         try:
             await self._delivery.run()

@@ -5,17 +5,13 @@ from contextlib import suppress
 from functools import lru_cache
 from operator import attrgetter
 from sys import intern
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from kom.errors import BadValue
 from kom.points import Point
 from kom.values import quoted
 from lines.sparkplug.datatypes import SIMPLE_TYPES, DataType, datatype_of, reader_for
-
-if TYPE_CHECKING:
-    from lines.sparkplug.host.bindings import Binding
-    from lines.sparkplug.host.commands import Echo
-    from lines.sparkplug.host.layouts import Layout
+from lines.sparkplug.host.picking import Binding
 
 DEEPEST_TEMPLATE = 16
 LONGEST_NAME = 1024
@@ -33,6 +29,14 @@ _USUAL_FIELDS = {
 _getter = lru_cache(maxsize=None)(attrgetter)
 
 
+class KnownLayout(Protocol):
+    """Reads the data messages of one shape."""
+
+    def read(self, data: bytes) -> list[Any] | None: ...
+
+    def apply(self, data: bytes, values: list[Any], arrival: int) -> None: ...
+
+
 class Members:
     """The metrics of a node, a device or a template instance."""
 
@@ -42,7 +46,7 @@ class Members:
         self.by_name: dict[str, Metric] = {}
         self.by_alias: dict[int, Metric] = {}
         self.parameters: dict[str, Metric] = {}
-        self.layouts: dict[int, Layout] = {}
+        self.layouts: dict[int, KnownLayout] = {}
         """By the length of the message. To be cleared when a metric's `points` change."""
         self.credit = LAYOUT_PRICE
 
@@ -92,7 +96,7 @@ class Metric:
         self.bindings: tuple[Binding, ...] = ()
         self.points: tuple[Point, ...] | None = None
         """The bound points, while every one of them takes the value just as it is read."""
-        self.echo: Echo | None = None
+        self.echo: Any = None
 
 
 class BirthReader:

@@ -1,29 +1,33 @@
 """The nodes and devices that the host has heard, with their metrics."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
 from kom.browse import SeenPoint, SeenSource
 from kom.values import presented
 from lines.mqtt.expressions import escaped, is_literal
+from lines.mqtt.formats import FormatContext
 from lines.mqtt.routing import OTHER_TOPICS
+from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.host.births import Metric
 from lines.sparkplug.host.directory import is_process_value, suggested_point
-from lines.sparkplug.host.host import Host
+from lines.sparkplug.host.nodes import Source
 from lines.sparkplug.topics import OLD_STATE_PREFIX, SourceId
 
 
-def seen_sources(host: Host, stamps: Mapping[str, int]) -> Iterator[SeenSource]:
+def seen_sources(
+    context: FormatContext[MqttLineConfig], sources: Iterable[Source], stamps: Mapping[str, int]
+) -> Iterator[SeenSource]:
     """`stamps` has the topics heard since the last refresh."""
-    config = host.line.config
-    for source in sorted(host.sources.values(), key=lambda each: str(each.id)):
+    config = context.config
+    for source in sorted(sources, key=lambda each: str(each.id)):
         heard = [stamps.get(source.id.topic(verb), 0) for verb in ("BIRTH", "DATA", "DEATH")]
         if not any(heard):
             continue
         routed = source.stations[0] if source.stations else None
         station = routed if routed and routed.config.address != OTHER_TOPICS else None
-        is_written = station is not None and station not in host.line.discovered
+        is_written = station is not None and station not in context.discovered
         settings = {
             "address": station.config.address if station and is_written else _only(source.id)
         }

@@ -1,13 +1,19 @@
 """Which stations follow which node or device, and creating those that are discovered."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from kom.stations import Station
 from kom.values import PointType
+from lines.mqtt.formats import FormatContext
 from lines.mqtt.routing import EVERY_TOPIC, OTHER_TOPICS
-from lines.mqtt.settings import MqttPointConfig, MqttStationConfig, PayloadType, inherited
+from lines.mqtt.settings import (
+    MqttLineConfig,
+    MqttPointConfig,
+    MqttStationConfig,
+    inherited,
+)
 from lines.sparkplug.datatypes import INTEGERS, DataType
 from lines.sparkplug.host.bindings import PointIndex, bind
 from lines.sparkplug.host.births import Members, Metric
@@ -18,9 +24,6 @@ from lines.sparkplug.topics import (
     StationAddress,
     parse_station_address,
 )
-
-if TYPE_CHECKING:
-    from lines.mqtt.line import MqttLine
 
 _POINT_TYPES = {
     **dict.fromkeys(INTEGERS, PointType.CI),
@@ -35,24 +38,23 @@ _NOT_PROCESS_VALUES = ("Node Control/", "Device Control/")
 class Directory:
     """Built anew whenever the line's stations change."""
 
-    def __init__(self, line: "MqttLine") -> None:
-        self._line = line
+    def __init__(self, context: FormatContext[MqttLineConfig], stations: Iterable[Station]) -> None:
+        self._context = context
         self.addresses: dict[Station, StationAddress] = {}
         self._indexes: dict[Station, PointIndex] = {}
         self._by_short_address: dict[str, list[Station]] = defaultdict(list)
         self.by_node: dict[SourceId, list[Station]] = defaultdict(list)
         """The stations whose address names a node, or one of its devices."""
-        for station in line.stations.values():
-            if inherited(station.config, line.config, "payload_type") is PayloadType.SPARKPLUG:
-                self._add(station)
+        for station in stations:
+            self._add(station)
 
     def _add(self, station: Station) -> None:
-        nonstandard = self._line.config.nonstandard_topic
+        nonstandard = self._context.config.nonstandard_topic
         address = parse_station_address(station.config.address, nonstandard=nonstandard)
-        if station in self._line.discovered:  # its ids are no expression, whatever they hold
+        if station in self._context.discovered:  # its ids are no expression, whatever they hold
             address = StationAddress(Follows.SOURCES, station.config.address)
         self.addresses[station] = address
-        self._indexes[station] = PointIndex(station, self._line.config.item_separator)
+        self._indexes[station] = PointIndex(station, self._context.config.item_separator)
         if address.follows is Follows.SOURCES:
             if address.short is not None:
                 self._by_short_address[address.short].append(station)
@@ -67,7 +69,7 @@ class Directory:
 
     def station_for(self, *spellings: str) -> Station | None:
         """By D2000's routing, over several ways to write the same topic."""
-        routed = [self._line.station_for(spelling) for spelling in spellings]
+        routed = [self._context.station_for(spelling) for spelling in spellings]
         ours = [station for station in routed if station in self.addresses]
         return min(ours, key=lambda each: each.config.address == OTHER_TOPICS, default=None)
 
@@ -80,24 +82,24 @@ class Directory:
         return [routed] if routed and is_follower else []
 
     def discover(self, source: SourceId, members: Members) -> None:
-        line = self._line
+        context = self._context
         stations = self.stations_of(source)
         is_unclaimed = all(station.config.address == OTHER_TOPICS for station in stations)
-        if is_unclaimed and line.config.discover and line.config.payload_type == "sparkplug":
-            made = line.discoverer.station(str(source), MqttStationConfig(address=str(source)))
+        if is_unclaimed and context.config.discover and context.config.payload_type == "sparkplug":
+            made = context.discoverer.station(str(source), MqttStationConfig(address=str(source)))
             if made is not None:
                 self._add(made)
                 stations = [made]
         for station in stations:
-            if station.active and inherited(station.config, line.config, "discover"):
+            if station.active and inherited(station.config, context.config, "discover"):
                 self._discover_points(station, members)
 
     def _discover_points(self, station: Station, members: Members) -> None:
         index = self._indexes[station]
         for metric in filter(is_process_value, members.leaves()):
             if not any(index.bindings_for(metric)):
-                hint = metric.path.replace(self._line.config.item_separator, ".")
-                point = self._line.discoverer.point(station, hint, suggested_point(metric))
+                hint = metric.path.replace(self._context.config.item_separator, ".")
+                point = self._context.discoverer.point(station, hint, suggested_point(metric))
                 if point is None:
                     return
                 index.add(point)

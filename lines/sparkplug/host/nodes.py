@@ -6,7 +6,7 @@ from typing import Any
 
 from kom.points import Point
 from kom.stations import Station
-from lines.mqtt.gate import Receive
+from lines.mqtt.formats import Receive
 from lines.sparkplug.host.births import Members
 from lines.sparkplug.host.sequence import Sequencer
 from lines.sparkplug.topics import SourceId

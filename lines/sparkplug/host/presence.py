@@ -1,16 +1,17 @@
 """Our own STATE: telling edge nodes whether this host is there."""
 
 from kom import times
-from lines.mqtt.broker_line import BrokerLine
 from lines.mqtt.client import RETAIN, Message, Will
+from lines.mqtt.formats import FormatContext
+from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.state import HostState, parse_state
 from lines.sparkplug.topics import OLD_STATE_PREFIX, STATE_PREFIX
 
 
 class Presence:
-    def __init__(self, line: BrokerLine, host_id: str) -> None:
-        self._line = line
-        self._old_form = line.config.sparkplug_state_form == "2.2"
+    def __init__(self, context: FormatContext[MqttLineConfig], host_id: str) -> None:
+        self._context = context
+        self._old_form = context.config.sparkplug_state_form == "2.2"
         self.topic = (OLD_STATE_PREFIX if self._old_form else STATE_PREFIX) + host_id
         self._stamp = 0
         self._announced = False
@@ -28,7 +29,7 @@ class Presence:
         """[message-flow-hid-sparkplug-state-message-delivered]. A retained one is our past."""
         state = parse_state(message[1])
         if self._announced and not message[3] & RETAIN and not (state and state.online):
-            self._line.complain("marked_offline", "%s was set offline by another", self.topic)
+            self._context.complain("marked_offline", "%s was set offline by another", self.topic)
             self.announce()
 
     def leave(self) -> None:
@@ -42,4 +43,4 @@ class Presence:
         return HostState(online, self._stamp).encode(old_form=self._old_form)
 
     def _publish(self, payload: bytes) -> None:
-        self._line.client.publish_nowait(self.topic, payload, qos=1, retain=True)
+        self._context.client.publish_nowait(self.topic, payload, qos=1, retain=True)

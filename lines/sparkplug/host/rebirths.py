@@ -4,7 +4,8 @@ import asyncio
 from dataclasses import dataclass
 
 from kom import times
-from lines.mqtt.broker_line import BrokerLine
+from lines.mqtt.formats import FormatContext
+from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.datatypes import DataType
 from lines.sparkplug.schema import Payload
 from lines.sparkplug.topics import REBIRTH, SourceId
@@ -22,13 +23,13 @@ class _Pause:
 class Rebirths:
     """A request made during a node's cool-down is sent at its end, unless a birth comes first."""
 
-    def __init__(self, line: BrokerLine) -> None:
-        self._line = line
+    def __init__(self, context: FormatContext[MqttLineConfig]) -> None:
+        self._context = context
         self._pauses: dict[SourceId, _Pause] = {}
 
     def request(self, node: SourceId, cause: str, *, is_routine: bool = False) -> None:
-        line = self._line
-        if not line.connected:  # our STATE must be the first thing published
+        context = self._context
+        if not context.is_connected():  # our STATE must be the first thing published
             return
         if pause := self._pauses.get(node):
             pause.wanted_again = cause
@@ -36,11 +37,11 @@ class Rebirths:
         # By name, with its datatype, and without seq [operational-behavior-data-commands-*].
         payload = Payload(timestamp=times.now())
         payload.metrics.add(name=REBIRTH, datatype=DataType.BOOLEAN, boolean_value=True)
-        was_taken = line.client.publish_nowait(node.topic("CMD"), payload.SerializeToString())
+        was_taken = context.client.publish_nowait(node.topic("CMD"), payload.SerializeToString())
         if was_taken:
-            line.counters["rebirth_requests"] += 1
-            line.log.info("asked %s for a new birth: %s", node, cause)
-        delay = line.config.rebirth_cooldown if was_taken else _RETRY_WHEN_BUSY
+            context.counters["rebirth_requests"] += 1
+            context.log.info("asked %s for a new birth: %s", node, cause)
+        delay = context.config.rebirth_cooldown if was_taken else _RETRY_WHEN_BUSY
         timer = asyncio.get_running_loop().call_later(delay, self._end_pause, node)
         self._pauses[node] = _Pause(timer, is_routine, None if was_taken else cause)
 

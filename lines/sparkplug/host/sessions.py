@@ -9,23 +9,21 @@ broker lost       nothing is known any more
 """
 
 import asyncio
-from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kom import times
 from kom.errors import BadValue
-from kom.stations import Station
 from kom.values import quoted
 from lines.mqtt.client import RETAIN, Message
+from lines.mqtt.formats import FormatContext
+from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.host import direct, layouts, samples
 from lines.sparkplug.host.births import BirthReader, Members
 from lines.sparkplug.host.directory import is_process_value
 from lines.sparkplug.host.nodes import Arrival, Node, Source
+from lines.sparkplug.host.roster import Roster
 from lines.sparkplug.payloads import decode
 from lines.sparkplug.topics import BIRTH_DEATH_SEQUENCE
-
-if TYPE_CHECKING:
-    from lines.sparkplug.host.host import Host
 
 AWAITING_BIRTH = "waiting for a birth certificate"
 UNTRACKED = "UNTRACKED"
@@ -34,19 +32,18 @@ _NOT_IN_BIRTH = "the birth certificate has no such metric"
 
 
 class Sessions:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
-        self._line = host.line
-        self.born: dict[Station, set[Source]] = defaultdict(set)
+    def __init__(self, context: FormatContext[MqttLineConfig], roster: Roster) -> None:
+        self._context = context
+        self._roster = roster
         self._metric_count = 0
         self._waiting: set[Node] = set()
 
     def receive(self, source: Source, verb: str, message: Message, stamp: int) -> None:
-        node, data, config = source.node, message[1], self._line.config
+        node, data, config = source.node, message[1], self._context.config
         if message[3] & RETAIN:  # the broker's memory of a session, which may long be over
-            self._line.counters["retained_ignored"] += 1
+            self._context.counters["retained_ignored"] += 1
             if node.own.members is None and verb != "DEATH":
-                self._host.want_birth(node, "only retained messages have come")
+                self._roster.want_birth(node, "only retained messages have come")
             return
         for receive in source.raw_receivers:
             receive(message, stamp)
@@ -64,9 +61,9 @@ class Sessions:
             else:
                 self._on_node_death(node, _bd_seq(payload, node))
         elif node.own.members is None:
-            self._host.want_birth(node, "a message came before any birth")
+            self._roster.want_birth(node, "a message came before any birth")
         elif data == node.last_payload and source is node.last_source and payload.HasField("seq"):
-            self._line.counters["duplicates"] += 1
+            self._context.counters["duplicates"] += 1
         else:
             node.last_payload, node.last_source = (
                 data if len(data) <= layouts.LONGEST else b"?",
@@ -100,7 +97,7 @@ class Sessions:
 
     def on_unreadable(self, source: Source, verb: str, cause: str) -> None:
         node = source.node
-        self._line.complain("bad_payloads", "%s: %s", source.id.topic(verb), cause)
+        self._context.complain("bad_payloads", "%s: %s", source.id.topic(verb), cause)
         node.sequence.unreadable += 1
         if verb == "DEATH" and source is node.own:
             self._on_node_death(node, None)
@@ -110,13 +107,13 @@ class Sessions:
 
     def _put_in_order(self, arrival: Arrival, size: int) -> None:
         source, _, payload, *_ = arrival
-        node, sequence, config = source.node, source.node.sequence, self._line.config
+        node, sequence, config = source.node, source.node.sequence, self._context.config
         if not payload.HasField("seq"):
             self._apply(arrival)
             return
         if sequence.is_explained(payload.seq):
             sequence.restart(payload.seq - 1)
-            self._host.want_birth(node, "a message was malformed")
+            self._roster.want_birth(node, "a message was malformed")
         due = sequence.offer(payload.seq, arrival, size)
         for each in due:
             self._apply(each)
@@ -133,14 +130,16 @@ class Sessions:
 
     def _give_up(self, node: Node) -> None:
         self._stop_waiting(node)
-        if self._host.cares_for(node):
-            self._line.complain("seq_gaps", "%s: a message is missing from the sequence", node.id)
+        if self._roster.cares_for(node):
+            self._context.complain(
+                "seq_gaps", "%s: a message is missing from the sequence", node.id
+            )
         # Nodes report by exception, so any value may have changed in the lost message.
         stamp = times.now()
         for source in node.sources:
             for point in source.points():
                 point.invalidate("a message of the node was lost", stamp)
-        self._host.want_birth(node, "a message was lost")
+        self._roster.want_birth(node, "a message was lost")
         for arrival in node.sequence.give_up():
             self._apply(arrival)
 
@@ -160,7 +159,7 @@ class Sessions:
         elif verb == "DEATH":
             self.end(source, "the device is dead (DDEATH)", is_dead=True, stamp=stamp)
         elif source.members is None:
-            self._host.want_birth(source.node, "data came before the device's birth")
+            self._roster.want_birth(source.node, "data came before the device's birth")
         else:
             self._note_life(source)
             if is_plain:
@@ -169,14 +168,14 @@ class Sessions:
                 unknown = samples.apply(source.members, payload.metrics, samples.Sample(stamp))
             if unknown and source.stations:
                 label = quoted(unknown[0].name) if unknown[0].name else f"alias {unknown[0].alias}"
-                self._line.complain("unknown_metrics", "%s: %s is in no birth", source.id, label)
-                self._host.want_birth(source.node, "a metric is in no birth")
+                self._context.complain("unknown_metrics", "%s: %s is in no birth", source.id, label)
+                self._roster.want_birth(source.node, "a metric is in no birth")
 
     def _note_life(self, source: Source) -> None:
         for station in source.stations:
             station.counters["received"] += 1
             if station.error is not None and station.active:
-                self._host.want_birth(source.node, "the station has been silent")
+                self._roster.want_birth(source.node, "the station has been silent")
             station.mark_up()
 
     def _on_node_birth(self, node: Node, payload: Any, stamp: int) -> None:
@@ -185,14 +184,14 @@ class Sessions:
         node.last_source = None
         node.template_defaults = {}
         node.bd_seq = _bd_seq(payload, None)
-        self._host.rebirths.on_birth(node.id)
+        self._roster.rebirths.on_birth(node.id)
         for device in node.sources[1:]:
             if device.members is not None:
                 self.end(device, AWAITING_BIRTH)
         self._on_birth(node.own, payload, samples.valid_stamp(payload.timestamp, stamp))
 
     def _on_birth(self, source: Source, payload: Any, stamp: int) -> None:
-        config, directory = self._line.config, self._host.directory
+        config, directory = self._context.config, self._roster.directory
         room = config.max_metrics - self._metric_count + source.count
         reader = BirthReader(config.item_separator, room, source.node.template_defaults)
         try:
@@ -204,7 +203,7 @@ class Sessions:
         self._set_members(source, members, reader.count)
         source.is_dead = False
         directory.discover(source.id, members)
-        self._host.attach(source)
+        self._roster.attach(source)
         for station in source.stations:
             station.counters["received"] += 1
             station.mark_up()
@@ -215,8 +214,8 @@ class Sessions:
 
     def flag_absent_metrics(self, source: Source, bound_before: set[Any]) -> None:
         for station in source.stations:
-            if station.active and len(self.born[station]) == 1:
-                bound_before.update(self._host.directory.index(station).points)
+            if station.active and len(self._roster.born[station]) == 1:
+                bound_before.update(self._roster.directory.index(station).points)
         stamp = times.now()
         for point in bound_before.difference(source.points()):
             if point.station.active and not (point.valid and point.config.start_value):
@@ -227,7 +226,7 @@ class Sessions:
             each.path for each in members.leaves() if is_process_value(each) and not each.bindings
         ]
         for start in range(0, len(paths), 25):
-            self._line.log.error(
+            self._context.log.error(
                 "%s has metrics without a point: %s",
                 source.id,
                 ", ".join(f"SA={path}" for path in paths[start : start + 25]),
@@ -237,13 +236,13 @@ class Sessions:
     def _on_node_death(self, node: Node, bd_seq: int | None) -> None:
         is_of_an_older_session = None not in (bd_seq, node.bd_seq) and bd_seq != node.bd_seq
         if node.own.is_dead or is_of_an_older_session:
-            self._line.counters["deaths_ignored"] += 1
+            self._context.counters["deaths_ignored"] += 1
             return
         if bd_seq is None:
-            self._line.complain("warnings", "%s: an NDEATH has no bdSeq; taken as true", node.id)
+            self._context.complain("warnings", "%s: an NDEATH has no bdSeq; taken as true", node.id)
         reason = "the edge node is dead (NDEATH)"
         self.forget(node, reason, is_dead=True)
-        for station in self._host.directory.by_node.get(node.id, ()):
+        for station in self._roster.directory.by_node.get(node.id, ()):
             station.mark_down(reason, hard=True)
 
     def forget(self, node: Node, reason: str, *, is_dead: bool = False) -> None:
@@ -262,8 +261,8 @@ class Sessions:
         self._set_members(source, None, 0)
         source.is_dead = is_dead
         for station in source.stations:
-            self.born[station].discard(source)
-            if not self.born[station]:
+            self._roster.born[station].discard(source)
+            if not self._roster.born[station]:
                 is_routine = reason == AWAITING_BIRTH
                 station.mark_down(reason, hard=is_dead, stamp=stamp, is_routine=is_routine)
 

@@ -1,106 +1,22 @@
-"""What a line has seen, in a form that is the same for every protocol, and as configuration."""
+"""What a line has seen, offered as configuration."""
 
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
-from kom import times
 from kom.discovery import point_name, station_name
-from kom.values import PointType
+from kom.line import Line
+from kom.seen import LONGEST_VALUE, Browser, SeenPoint, SeenSource
 
-if TYPE_CHECKING:
-    from kom.line import Line
-    from kom.stations import Station
+__all__ = ["LONGEST_VALUE", "Browser", "SeenPoint", "SeenSource", "Suggestion"]
 
-LONGEST_VALUE = 200
 _PLAIN = re.compile(r"(?!null$)[A-Za-z0-9_][A-Za-z0-9_./=-]*", re.IGNORECASE)
-
-
-@dataclass(slots=True)
-class SeenPoint:
-    kind: str
-    address: str
-    type: PointType
-    value: Any
-    name: str
-    """What its name should resemble."""
-    datatype: str | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(slots=True)
-class SeenSource:
-    """A topic, a Sparkplug node or device, or a CAN id."""
-
-    kind: str
-    source: str
-    value: Any
-    time: int
-    routed_to: "Station | None"
-    extends: "Station | None"
-    """The station that its points should join; without one, a new station is offered."""
-    settings: dict[str, Any]
-    """Of that station, or of the new one."""
-    points: list[SeenPoint]
-    name: str | None = None
-    """What a new station's name should resemble, if not the source."""
-
-    def id_of(self, point: SeenPoint | None = None) -> str:
-        return self.source if point is None else f"{self.source}\0{point.address}"
-
-    def items(self) -> Iterator[dict[str, Any]]:
-        own = {
-            "id": self.id_of(),
-            "kind": self.kind,
-            "source": self.source,
-            "station": self.routed_to and self.routed_to.name,
-            **dict.fromkeys(("address", "type", "datatype", "unit")),
-            "value": _shortened(self.value),
-            "time": times.to_iso(self.time),
-        }
-        yield own
-        for point in self.points:
-            yield own | {
-                "id": self.id_of(point),
-                "kind": point.kind,
-                "address": point.address,
-                "type": point.type,
-                "datatype": point.datatype,
-                "unit": point.settings.get("unit"),
-                "value": _shortened(point.value),
-            }
-
-
-class Browser(ABC):
-    dropped = 0
-    """Sources that were not kept, for want of room."""
-
-    async def prepare(self) -> None:  # noqa: B027
-        """Slow work that `sources` needs, done off the loop. Raises KomError."""
-
-    def implied_stations(self) -> dict[str, dict[str, Any]]:
-        """The settings of stations that would vanish if a file named only others."""
-        return {}
-
-    @abstractmethod
-    def sources(self) -> Iterator[SeenSource]:
-        """Lazily, and safe against traffic between two steps."""
-
-    @abstractmethod
-    def refresh(self) -> None:
-        """Forget what has been seen, and ask the devices to speak where the protocol can."""
-
-    @abstractmethod
-    def line_settings(self) -> dict[str, Any]:
-        """The least that makes a valid line. Never a secret."""
 
 
 class Suggestion:
     """A configuration that is valid alone, and merges with the running one through `include`."""
 
-    def __init__(self, line: "Line", ids: Collection[str] | None) -> None:
+    def __init__(self, line: Line, ids: Collection[str] | None) -> None:
         self._line, self._ids = line, ids
         self._stations: dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]] = {}
 
@@ -161,9 +77,3 @@ def _escaped(character: str) -> str:
         return f"\\{character}" if character in '"\\' else character
     code = ord(character)
     return f"\\x{code:02x}" if code < 256 else f"\\U{code:08x}"
-
-
-def _shortened(value: Any) -> Any:
-    if isinstance(value, str) and len(value) > LONGEST_VALUE:
-        return value[: LONGEST_VALUE - 3] + "..."
-    return value

@@ -3,12 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kom.config.model import ApiConfig, SedonaConfig, StoreConfig
-
-if TYPE_CHECKING:
-    from kom.line import Line
 
 
 @dataclass(slots=True)
@@ -24,7 +21,8 @@ class StationDefinition:
 @dataclass(slots=True)
 class LineDefinition:
     name: str
-    protocol: "type[Line]"
+    protocol: type[Any]
+    """A subclass of `kom.line.Line`, which itself builds on these definitions."""
     config: Any
     """An instance of the protocol's `line_settings`."""
     stations: dict[str, StationDefinition]

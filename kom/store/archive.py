@@ -5,16 +5,15 @@ wrong clock, ours or a device's, from emptying the archive.
 """
 
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 from kom.points import PastSample, Point
-from kom.store.database import insert_rows
+from kom.store.agenda import Agenda
+from kom.store.database import OpenFile, insert_rows
 from kom.store.parts import Part
 from kom.store.samples import is_worth_keeping, stored
-
-if TYPE_CHECKING:
-    from kom.store.disk import Disk
-    from kom.store.store import Store
+from kom.table import PointTable
 
 MARK_EVERY = 60
 """Seconds between notes of how far the archive had come. Age is measured by them."""
@@ -33,20 +32,20 @@ _Batch = list[tuple[bool, list[Any]]]
 
 
 class Archive(Part):
-    def __init__(self, store: "Store") -> None:
-        self._store = store
+    def __init__(self, agenda: Agenda, table: PointTable, outbox_bytes: Callable[[], int]) -> None:
+        self._agenda, self._table, self._outbox_bytes = agenda, table, outbox_bytes
         self._runs: _Batch = []
         self._fresh: list[Any] = []
         self._load = 0
         self._steady: dict[Point, tuple[str, str]] = {}
         """Points whose last sample was valid, so that the next one is certainly new."""
         self._running_time = self._opened_at = self._marked_at = 0.0
-        self._revision = store.table.revision
-        store.table.watch(lambda point: point.config.archive, self._on_change, self._on_past)
+        self._revision = self._table.revision
+        self._table.watch(lambda point: point.config.archive, self._on_change, self._on_past)
 
     def _on_change(self, point: Point) -> None:
-        key, store = self._steady.get(point), self._store
-        if key and type(point.value) is float and point.shortcut and not store.table.is_transient:
+        key = self._steady.get(point)
+        if key and type(point.value) is float and point.shortcut and not self._table.is_transient:
             if self._has_room(1):
                 self._fresh += (key, point.time, point.value, None)
             return
@@ -80,16 +79,16 @@ class Archive(Part):
         self._runs[-1][1].extend(row)
 
     def _has_room(self, weight: int) -> bool:
-        store = self._store
-        if self._load >= store.config.max_pending:
-            store.counters["archive_dropped"] += 1
+        agenda = self._agenda
+        if self._load >= agenda.config.max_pending:
+            agenda.counters["archive_dropped"] += 1
             return False
-        if not store.is_dirty:
-            store.touch()
+        if not agenda.is_dirty:
+            agenda.touch()
         self._load += weight
-        store.accepted += 1
-        if self._load >= store.config.max_pending // 4 > self._load - weight:
-            store.commit_soon()
+        agenda.accepted += 1
+        if self._load >= agenda.config.max_pending // 4 > self._load - weight:
+            agenda.commit_soon()
         return True
 
     def _close_run(self) -> None:
@@ -97,7 +96,7 @@ class Archive(Part):
             self._runs.append((False, self._fresh))
             self._fresh = []
 
-    def load(self, disk: "Disk") -> None:
+    def load(self, disk: OpenFile) -> None:
         (last,) = disk.sql.execute("SELECT coalesce(max(running_time), 0) FROM marks").fetchone()
         self._running_time = self._marked_at = last
         self._opened_at = time.monotonic()
@@ -106,20 +105,20 @@ class Archive(Part):
         """`load` keeps what it needs."""
 
     def take(self) -> tuple[_Batch, int, int]:
-        table = self._store.table
+        table = self._table
         if self._revision != table.revision:
             self._revision = table.revision
             self._steady = {p: key for p, key in self._steady.items() if table.get(p.name) is p}
         self._close_run()
         runs, load, self._runs, self._load = self._runs, self._load, [], 0
-        return runs, load, sum(outbox.bytes_on_disk for outbox in self._store.outboxes.values())
+        return runs, load, self._outbox_bytes()
 
     def put_back(self, batch: tuple[_Batch, int, int]) -> None:
         # A commit that reports failure may still have reached the disk.
         self._runs[:0] = [(True, rows) for _, rows in batch[0]]
         self._load += batch[1]
 
-    def write(self, disk: "Disk", batch: tuple[_Batch, int, int]) -> tuple[int, int]:
+    def write(self, disk: OpenFile, batch: tuple[_Batch, int, int]) -> tuple[int, int]:
         numbered = [(flag, rows.copy()) for flag, rows in batch[0]]
         for _, rows in numbered:
             rows[::_WIDTH] = disk.ids.of(rows[::_WIDTH])
@@ -130,11 +129,11 @@ class Archive(Part):
         return disk.sql.total_changes - before, self._prune(disk, batch[2])
 
     def written(self, batch: object, outcome: tuple[int, int]) -> None:
-        self._store.counters["archived"] += outcome[0]
-        self._store.counters["archive_expired"] += outcome[1]
+        self._agenda.counters["archived"] += outcome[0]
+        self._agenda.counters["archive_expired"] += outcome[1]
 
-    def _prune(self, disk: "Disk", outbox_bytes: int) -> int:
-        sql, config, pruned = disk.sql, self._store.config, 0
+    def _prune(self, disk: OpenFile, outbox_bytes: int) -> int:
+        sql, config, pruned = disk.sql, self._agenda.config, 0
         now = int(self._running_time + time.monotonic() - self._opened_at)
         if now - self._marked_at >= min(MARK_EVERY, config.archive_max_age / 10):
             self._marked_at, expired = now, now - config.archive_max_age

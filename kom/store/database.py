@@ -11,6 +11,8 @@ from typing import IO, Any
 from kom.errors import KomError
 
 FILE_NAME = "kom.db"
+PATIENCE = 5.0
+"""Seconds to wait for another program's lock."""
 
 MIGRATIONS: list[str] = [
     """
@@ -40,7 +42,12 @@ class StoreRefused(KomError):
 def lock_folder(folder: Path) -> IO[bytes]:
     """Held until the file is closed or the process ends. Raises StoreRefused or OSError."""
     folder.mkdir(parents=True, exist_ok=True, mode=0o750)
-    lock = (folder / "lock").open("ab")
+    try:
+        lock: IO[bytes] = (folder / "lock").open("ab")
+    except OSError:
+        if not (folder / "lock").exists():
+            raise
+        lock = (folder / "lock").open("rb")  # enough to notice another driver
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -51,12 +58,12 @@ def lock_folder(folder: Path) -> IO[bytes]:
     return lock
 
 
-def open_database(path: Path) -> sqlite3.Connection:
+def open_database(path: Path, patience: float = PATIENCE) -> sqlite3.Connection:
     if path.exists():
         # Read-only, since even closing a writable connection may rewrite the file.
-        with closing(open_for_reading(path)) as probe:
-            _refuse_if_newer(path, probe)
-    database = sqlite3.connect(path, isolation_level=None)
+        with closing(open_for_reading(path, patience)) as probe:
+            refuse_if_newer(path, _format_of(probe))
+    database = sqlite3.connect(path, timeout=patience, isolation_level=None)
     try:
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")  # a commit must outlive a power cut
@@ -71,16 +78,16 @@ def open_database(path: Path) -> sqlite3.Connection:
     return database
 
 
-def open_for_reading(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+def open_for_reading(path: Path, patience: float = PATIENCE) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", timeout=patience, uri=True)
 
 
 def _format_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
-def _refuse_if_newer(path: Path, database: sqlite3.Connection) -> None:
-    if (version := _format_of(database)) > len(MIGRATIONS):
+def refuse_if_newer(path: Path, version: int) -> None:
+    if version > len(MIGRATIONS):
         raise StoreRefused(
             f"{path} has format {version}, and this KOM knows up to {len(MIGRATIONS)}:"
             " upgrade KOM, or use another state_dir. The file has not been changed"
@@ -129,3 +136,23 @@ class PointIds(dict[tuple[str, str], int]):
             new += (self._last, *key)
         insert_rows(self._database, "INSERT INTO points VALUES {}", 3, new)
         return list(map(self.__getitem__, keys))
+
+
+class OpenFile:
+    """What a part reads and writes."""
+
+    def __init__(self, path: Path, patience: float) -> None:
+        self.sql = open_database(path, patience)
+        try:
+            self.ids = PointIds(self.sql)
+        except sqlite3.Error:
+            self.sql.close()
+            raise
+
+    def measure(self) -> int:
+        """Bytes in use."""
+        (size,) = self.sql.execute(
+            "SELECT (page_count - freelist_count) * page_size"
+            " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        ).fetchone()
+        return int(size)

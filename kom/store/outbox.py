@@ -6,20 +6,19 @@ disk, so a healthy uplink costs almost no flash writes.
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from kom.keeping import Record as Record
 from kom.points import PastSample, Point
-from kom.store.database import insert_rows
+from kom.store.agenda import Agenda
+from kom.store.database import OpenFile, insert_rows
 from kom.store.parts import Part
 from kom.store.samples import is_worth_keeping, restored, stored
-from kom.table import Selector, Watch
+from kom.table import PointTable, Selector, Watch
 from kom.values import PointType
-
-if TYPE_CHECKING:
-    from kom.store.disk import Disk
-    from kom.store.store import Store
 
 KEPT_IN_MEMORY = 2000
 MOST_TEXT = 8 * 2**20
@@ -33,16 +32,8 @@ _LAST_ID = 2**63 - 1
 log = logging.getLogger("store")
 
 
-class Record(NamedTuple):
-    id: int
-    name: str
-    type: PointType
-    time: int
-    value: Any
-    """None when invalid."""
-    reason: str | None
-    is_past: bool = False
-    """The device itself gave it as history."""
+Reader = Callable[[Callable[[OpenFile], list[Record]]], Awaitable[list[Record] | None]]
+"""Runs a query between two commits. None if the disk cannot be read."""
 
 
 class _Batch(NamedTuple):
@@ -52,8 +43,8 @@ class _Batch(NamedTuple):
 
 
 class Outbox(Part):
-    def __init__(self, store: "Store", name: str) -> None:
-        self._store, self._name = store, name
+    def __init__(self, name: str, agenda: Agenda, table: PointTable, read: Reader) -> None:
+        self._name, self._agenda, self._table, self._read = name, agenda, table, read
         self.max_size = 64 * 2**20
         self.last_id = 0
         self.added = asyncio.Event()
@@ -73,7 +64,7 @@ class Outbox(Part):
 
     def follow(self, selector: Selector | None) -> None:
         """Record every change of these points from now on."""
-        table = self._store.table
+        table = self._table
         if self._watch is not None:
             table.unwatch(self._watch)
         self._watch = table.watch(selector, self._on_change, self._on_past) if selector else None
@@ -94,17 +85,17 @@ class Outbox(Part):
         reason: str | None = None,
         is_past: bool = False,
     ) -> None:
-        store, number = self._store, self.last_id + 1
+        agenda, number = self._agenda, self.last_id + 1
         self.last_id = number
         value = value if reason is None else None
         self._recent[number] = Record(number, name, point_type, time, value, reason, is_past)
-        store.accepted += 1
+        agenda.accepted += 1
         self._unwritten += 1
-        if not store.is_dirty:
-            store.touch()
-        if self._unwritten == store.config.max_pending // 4:
-            store.commit_soon()
-        if len(self._recent) > store.config.max_pending + KEPT_IN_MEMORY:
+        if not agenda.is_dirty:
+            agenda.touch()
+        if self._unwritten == agenda.config.max_pending // 4:
+            agenda.commit_soon()
+        if len(self._recent) > agenda.config.max_pending + KEPT_IN_MEMORY:
             self._evict(len(self._recent) // 10)
         if type(value) in (str, list):
             self._text_since_count += len(value)
@@ -115,12 +106,12 @@ class Outbox(Part):
     def _limit_text(self) -> None:
         """What is not on disk yet goes only when the disk has failed."""
         self._text_since_count = 0
-        self._store.commit_soon()
+        self._agenda.commit_soon()
         records = self._recent.values()
         sizes = [len(each.value) if type(each.value) in (str, list) else 0 for each in records]
         excess, count = sum(sizes) - MOST_TEXT, 0
         for number, size in zip(self._recent, sizes, strict=True):
-            if excess <= 0 or (number > self._written_up_to and self._store.error is None):
+            if excess <= 0 or (number > self._written_up_to and self._agenda.error is None):
                 break
             excess, count = excess - size, count + 1
         self._evict(count)
@@ -130,7 +121,7 @@ class Outbox(Part):
         up_to = _LAST_ID if up_to is None else up_to
         while after < (end := min(self._disk_only_up_to, up_to)):
             gone = [*self._confirmed, *self._being_deleted]
-            found = await self._store.read(partial(self._select, after, end, limit))
+            found = await self._read(partial(self._select, after, end, limit))
             if found is None:
                 return None
             after = found[-1].id if found else end
@@ -149,7 +140,7 @@ class Outbox(Part):
             if self._confirmed and self._confirmed[-1][1] + 1 == first:
                 first = self._confirmed.pop()[0]
             self._confirmed.append((first, last))
-            self._store.touch()
+            self._agenda.touch()
 
     def _evict(self, count: int) -> None:
         for number in list(islice(self._recent, count)):
@@ -157,11 +148,11 @@ class Outbox(Part):
             if number <= self._written_up_to:
                 self._disk_only_up_to = max(self._disk_only_up_to, number)
             else:
-                self._store.counters["outbox_dropped"] += 1
+                self._agenda.counters["outbox_dropped"] += 1
 
     # The store's side.
 
-    def load(self, disk: "Disk") -> int:
+    def load(self, disk: OpenFile) -> int:
         self._rows_on_disk, self.bytes_on_disk, last = disk.sql.execute(
             f"SELECT count(*), {_SIZE}, coalesce(max(id), 0) {_RANGE}", (self._name, 0, _LAST_ID)
         ).fetchone()
@@ -190,7 +181,7 @@ class Outbox(Part):
         self._confirmed[:0], self._being_deleted = batch.confirmed, []
         self._written_up_to = batch.written_before
 
-    def write(self, disk: "Disk", batch: _Batch) -> tuple[int, int]:
+    def write(self, disk: OpenFile, batch: _Batch) -> tuple[int, int]:
         if records := batch.records:
             flat: list[Any] = []
             numbers = disk.ids.of([(record.name, record.type) for record in records])
@@ -216,23 +207,23 @@ class Outbox(Part):
         dropped, dropped_up_to = outcome
         self._being_deleted = []
         if dropped:
-            self._store.counters["outbox_dropped"] += dropped
+            self._agenda.counters["outbox_dropped"] += dropped
             log.warning("the outbox of %s is full: dropping its oldest samples", self._name)
             self._evict(sum(number <= dropped_up_to for number in self._recent))
         on_disk = sum(number <= self._written_up_to for number in self._recent)
         self._evict(max(on_disk - KEPT_IN_MEMORY, 0))
 
-    def _delete(self, disk: "Disk", first: int, last: int) -> int:
+    def _delete(self, disk: OpenFile, first: int, last: int) -> int:
         self._account(disk, first, last, -1)
         return disk.sql.execute(f"DELETE {_RANGE}", (self._name, first, last)).rowcount
 
-    def _account(self, disk: "Disk", first: int, last: int, sign: int) -> None:
+    def _account(self, disk: OpenFile, first: int, last: int, sign: int) -> None:
         query = f"SELECT count(*), {_SIZE} {_RANGE}"
         rows, size = disk.sql.execute(query, (self._name, first, last)).fetchone()
         self._rows_on_disk += sign * rows
         self.bytes_on_disk += sign * size
 
-    def _select(self, after: int, end: int, limit: int, disk: "Disk") -> list[Record]:
+    def _select(self, after: int, end: int, limit: int, disk: OpenFile) -> list[Record]:
         rows = disk.sql.execute(
             "SELECT outbox.id, name, type, time, value, reason, is_past FROM outbox"
             " JOIN points ON points.id = point"

@@ -7,11 +7,11 @@ A receipt is committed together with the values, so it is there exactly when the
 from array import array
 from typing import TYPE_CHECKING
 
+from kom.store.agenda import Agenda
 from kom.store.parts import Part
 
-if TYPE_CHECKING:
-    from kom.store.disk import Disk
-    from kom.store.store import Store
+if TYPE_CHECKING:  # SQLite is imported only when there is something to keep
+    from kom.store.database import OpenFile
 
 KEPT = 10_000
 """For each line. Well under MQTT's 65,535 packet ids, so that an id used anew is never mistaken."""
@@ -20,8 +20,8 @@ KEPT = 10_000
 class Receipts(Part):
     """Each is a number of 64 bits that the line derives from the message."""
 
-    def __init__(self, store: "Store", line: str) -> None:
-        self._store, self._line = store, line
+    def __init__(self, agenda: Agenda, line: str) -> None:
+        self._agenda, self._line = agenda, line
         self._known: set[int] = set()
         self._older: set[int] = set()
         self._new = array("Q")
@@ -36,9 +36,9 @@ class Receipts(Part):
         self._known.update(keys)
         self._new.extend(keys)
         del self._new[:-KEPT]
-        self._store.touch()
+        self._agenda.touch()
 
-    def load(self, disk: "Disk") -> set[int]:
+    def load(self, disk: "OpenFile") -> set[int]:
         rows = disk.sql.execute("SELECT keys FROM receipts WHERE line = ?", (self._line,))
         return {key for (blob,) in rows for key in array("Q", blob)}
 
@@ -52,7 +52,7 @@ class Receipts(Part):
     def put_back(self, batch: "array[int]") -> None:
         self._new[:0] = batch
 
-    def write(self, disk: "Disk", batch: "array[int]") -> None:
+    def write(self, disk: "OpenFile", batch: "array[int]") -> None:
         if not batch:
             return
         disk.sql.execute("INSERT INTO receipts VALUES (NULL, ?, ?)", (self._line, batch.tobytes()))

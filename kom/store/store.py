@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,18 +9,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from kom.config.model import StoreConfig
+from kom.store.agenda import Agenda
 from kom.store.parts import Memory, Part
 from kom.store.receipts import Receipts
 from kom.table import PointTable
 
 if TYPE_CHECKING:
     from kom.store.archive import Archive
+    from kom.store.database import OpenFile
     from kom.store.disk import Disk
     from kom.store.outbox import Outbox
 
 T = TypeVar("T")
 
 RETRY_AFTER = 5.0
+PATIENCE_AT_START = 0.3
+"""For another program's lock, since the lines wait for the start."""
 STALLED_AFTER = 10.0
 """A commit that takes longer counts as a failure, so that acknowledgements flow again."""
 
@@ -29,27 +32,44 @@ log = logging.getLogger("store")
 
 
 class Store:
-    """No file is made, and SQLite is not even imported, until something is to be kept."""
+    """The `Keeper`. No file is made, nor SQLite imported, until something is to be kept."""
 
     def __init__(self, folder: Path, config: StoreConfig, table: PointTable) -> None:
-        self.folder, self.config, self.table = folder, config, table
-        self.counters: Counter[str] = Counter(commits=0, failures=0)
-        self.accepted = 0
-        """Rises with every sample taken, so that a line can tell whether a message fed one."""
-        self.error: str | None = None
-        self.memory = Memory(self)
+        self.folder, self.table = folder, table
+        self._agenda = Agenda(config)
+        self.counters = self._agenda.counters
+        self.memory = Memory(self._agenda.touch)
+        self.memory.is_complete = not self._may_have_file()
         self.archive: Archive | None = None
         self.outboxes: dict[str, Outbox] = {}
         self.receipts: dict[str, Receipts] = {}
         """By line. Empty while nothing keeps samples."""
-        self.is_dirty = False
         self._parts: list[Part] = [self.memory]
         self._disk: Disk | None = None
+        self._files_lost = 0
         self._thread = ThreadPoolExecutor(1, "store")
-        self._waiting: list[Callable[[], object]] = []
-        self._work, self._urgent = asyncio.Event(), asyncio.Event()
         self._committer: asyncio.Task[None] | None = None
         self._is_closing = False
+
+    @property
+    def config(self) -> StoreConfig:
+        return self._agenda.config
+
+    @config.setter
+    def config(self, config: StoreConfig) -> None:
+        self._agenda.config = config
+
+    @property
+    def accepted(self) -> int:
+        return self._agenda.accepted
+
+    @property
+    def error(self) -> str | None:
+        return self._agenda.error
+
+    @property
+    def is_dirty(self) -> bool:
+        return self._agenda.is_dirty
 
     def add(self, part: Part) -> None:
         self._parts.append(part)
@@ -60,7 +80,7 @@ class Store:
         if name not in self.outboxes:
             from kom.store.outbox import Outbox
 
-            self.outboxes[name] = Outbox(self, name)
+            self.outboxes[name] = Outbox(name, self._agenda, self.table, self.read)
             self.add(self.outboxes[name])
         return self.outboxes[name]
 
@@ -73,27 +93,28 @@ class Store:
         if self.archive is None and any(point.config.archive for point in self.table):
             from kom.store.archive import Archive
 
-            self.archive = Archive(self)
+            self.archive = Archive(self._agenda, self.table, self._outbox_bytes)
             self.add(self.archive)
         for name in line_names if self.archive is not None or self.outboxes else ():
             self.receipts_of(name)
 
     def receipts_of(self, line_name: str) -> Receipts:
         if line_name not in self.receipts:
-            self.receipts[line_name] = Receipts(self, line_name)
+            self.receipts[line_name] = Receipts(self._agenda, line_name)
             self.add(self.receipts[line_name])
         return self.receipts[line_name]
 
     async def start(self) -> None:
         """Raises StoreRefused. Any other trouble is reported, and the driver goes on."""
-        if self.is_dirty or (self.folder / "kom.db").exists():
-            await self._commit(may_refuse=True)
+        self.memory.is_complete = not self._may_have_file()
+        if self.is_dirty or not self.memory.is_complete:
+            await self._commit(is_first=True)
+        self._agenda.is_served = True
         self._committer = asyncio.create_task(self._keep_committing(), name="store")
 
     async def close(self) -> None:
         self._is_closing = True
-        self._work.set()
-        self._urgent.set()
+        self._agenda.hurry()
         if self._committer is not None:
             await self._committer
         if self._disk is not None:
@@ -101,22 +122,13 @@ class Store:
         self._thread.shutdown(wait=False)
 
     def touch(self) -> None:
-        """Something is to be committed within `commit_interval`."""
-        self.is_dirty = True
-        self._work.set()
+        self._agenda.touch()
 
     def when_committed(self, callback: Callable[[], object]) -> None:
-        """Call back once all taken so far is on disk; or, when the disk fails, without that."""
-        if self.error is not None or self._committer is None or self._committer.done():
-            callback()
-        else:
-            self._waiting.append(callback)
-            self._work.set()
-            self._urgent.set()
+        self._agenda.when_committed(callback)
 
     def commit_soon(self) -> None:
-        """Without waiting for `commit_interval`."""
-        self.when_committed(lambda: None)
+        self._agenda.commit_soon()
 
     async def committed(self) -> bool:
         """Whether all taken so far is on disk."""
@@ -128,10 +140,13 @@ class Store:
     async def in_thread(self, call: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, call)
 
-    async def read(self, query: Callable[["Disk"], T]) -> T | None:
+    async def read(self, query: Callable[["OpenFile"], T]) -> T | None:
         """Between two commits. None if the disk cannot be read."""
-        disk = self._disk
-        return None if disk is None else await self.in_thread(lambda: disk.read(query))
+        if (disk := self._disk) is None:
+            return None
+        found = await self.in_thread(lambda: disk.read(query))
+        self._notice_lost_file(disk)
+        return found
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -143,29 +158,41 @@ class Store:
             "outboxes": {name: len(outbox) for name, outbox in self.outboxes.items()},
         }
 
-    async def _keep_committing(self) -> None:
-        while not self._is_closing:
-            await self._work.wait()
-            with suppress(TimeoutError):
-                pause = self.config.commit_interval if self.error is None else RETRY_AFTER
-                await asyncio.wait_for(self._urgent.wait(), pause)
-            if await self._commit() and not self._is_closing:
-                await asyncio.sleep(self.config.commit_gap)
-        await self._commit()
+    def _may_have_file(self) -> bool:
+        try:
+            (self.folder / "kom.db").stat()
+        except OSError as error:
+            return not isinstance(error, FileNotFoundError | NotADirectoryError)
+        return True
 
-    async def _commit(self, *, may_refuse: bool = False) -> bool:
+    def _outbox_bytes(self) -> int:
+        return sum(outbox.bytes_on_disk for outbox in self.outboxes.values())
+
+    async def _keep_committing(self) -> None:
+        try:
+            while not self._is_closing:
+                await self._agenda.work.wait()
+                with suppress(TimeoutError):
+                    pause = self.config.commit_interval if self.error is None else RETRY_AFTER
+                    await asyncio.wait_for(self._agenda.urgent.wait(), pause)
+                if await self._commit() and not self._is_closing:
+                    await asyncio.sleep(self.config.commit_gap)
+            await self._commit()
+        finally:
+            self._agenda.is_served = False
+            self._release(self._agenda.waiting)
+
+    async def _commit(self, *, is_first: bool = False) -> bool:
         """Whether the disk was touched."""
-        waiting, self._waiting = self._waiting, []
-        self._work.clear()
-        self._urgent.clear()
-        is_due, self.is_dirty = self.is_dirty or may_refuse, False
+        is_due = self.is_dirty or is_first
+        waiting = self._agenda.begin_commit()
         if is_due:
-            await self._write(waiting, may_refuse)
+            await self._write(waiting, is_first)
         self._release(waiting)
         return is_due
 
-    async def _write(self, waiting: list[Callable[[], object]], may_refuse: bool) -> None:
-        from kom.store.database import StoreRefused
+    async def _write(self, waiting: list[Callable[[], object]], is_first: bool) -> None:
+        from kom.store.database import PATIENCE, StoreRefused
         from kom.store.disk import Disk, DiskError
 
         disk = self._disk = self._disk or Disk(self.folder)
@@ -173,15 +200,15 @@ class Store:
         stall = asyncio.get_running_loop().call_later(STALLED_AFTER, self._on_stall, waiting)
         batches: list[tuple[Part, Any]] = []
         try:
-            for part, found in await self.in_thread(lambda: disk.prepare(parts)):
-                part.loaded(found)
+            await self._load(disk, parts, PATIENCE_AT_START if is_first else PATIENCE)
             batches = [(part, part.take()) for part in parts]
             outcomes = await self.in_thread(lambda: disk.write(batches))
         except (StoreRefused, DiskError) as error:
-            if may_refuse and isinstance(error, StoreRefused):
+            if is_first and isinstance(error, StoreRefused):
                 raise
             for part, batch in batches:
                 part.put_back(batch)
+            self._notice_lost_file(disk)
             self._fail(str(error))
             self.touch()
         else:
@@ -190,9 +217,34 @@ class Store:
             self.counters["commits"] += 1
             if self.error is not None:
                 log.info("%s can be written again", self.folder)
-            self.error = None
+            self._agenda.error = None
         finally:
             stall.cancel()
+
+    async def _load(self, disk: "Disk", parts: list[Part], patience: float) -> None:
+        from kom.store.disk import DiskError
+
+        try:
+            found = await self.in_thread(lambda: disk.prepare(parts, patience))
+        except DiskError:
+            # Holds must stand whatever ails the disk.
+            if not self.memory.is_complete:
+                rows = await self.in_thread(disk.rescue)
+                if rows is not None:
+                    self.memory.loaded(rows)
+            if not self._notice_lost_file(disk):
+                raise
+            found = await self.in_thread(lambda: disk.prepare(parts, patience))
+        for part, loaded in found:
+            part.loaded(loaded)
+
+    def _notice_lost_file(self, disk: "Disk") -> bool:
+        """Whether one has been set aside since the last look. Its successor needs all state."""
+        known, self._files_lost = self._files_lost, len(disk.set_aside)
+        if self._files_lost > known:
+            self.memory.file_lost()
+            self.touch()
+        return self._files_lost > known
 
     def _on_stall(self, waiting: list[Callable[[], object]]) -> None:
         self._fail(f"a commit to {self.folder} has taken more than {STALLED_AFTER:g} s")
@@ -202,8 +254,8 @@ class Store:
         self.counters["failures"] += 1
         if cause != self.error:
             log.error("%s; live values go on, and samples wait in memory", cause)
-        self.error = cause
-        self._release(self._waiting)
+        self._agenda.error = cause
+        self._release(self._agenda.waiting)
 
     def _release(self, callbacks: list[Callable[[], object]]) -> None:
         due = callbacks.copy()

@@ -1,0 +1,118 @@
+"""What lines and the writer may ask of the store, without importing it."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+from kom.values import PointType
+
+
+class Record(NamedTuple):
+    """A sample in an outbox."""
+
+    id: int
+    name: str
+    type: PointType
+    time: int
+    value: Any
+    """None when invalid."""
+    reason: str | None
+    is_past: bool = False
+    """The device itself gave it as history."""
+
+
+class KeptValues(Protocol):
+    """Small JSON values by key, which outlast a restart."""
+
+    is_complete: bool
+    """False while there is a file whose values could not be read yet."""
+    on_loaded: list[Callable[[], object]]
+    """Called when the file's values have been read, which may be long after the start."""
+
+    def get(self, key: str, default: Any = None) -> Any: ...
+
+    def with_prefix(self, prefix: str) -> dict[str, Any]:
+        """The keys come without the prefix."""
+
+    def put(self, key: str, value: Any) -> bool:
+        """None removes the key. Returns whether there is a change to save."""
+
+    def is_saved(self, key: str) -> bool:
+        """False while a change of this key is not on disk."""
+
+
+class KeptReceipts(Protocol):
+    """Numbers of 64 bits by which a line knows the messages whose values are stored."""
+
+    def __contains__(self, key: int) -> bool: ...
+
+    def add(self, keys: list[int]) -> None: ...
+
+
+class KeptOutbox(Protocol):
+    """What an uplink still has to deliver, in order."""
+
+    max_size: int
+    last_id: int
+    added: asyncio.Event
+    is_loaded: bool
+
+    def __len__(self) -> int: ...
+
+    def follow(self, selector: Callable[[Any], bool] | None) -> None:
+        """Record every change of the points that the selector accepts."""
+
+    def add(
+        self,
+        name: str,
+        point_type: PointType,
+        time: int,
+        value: Any,
+        reason: str | None = None,
+        is_past: bool = False,
+    ) -> None: ...
+
+    async def read(self, after: int, limit: int, up_to: int | None = None) -> list[Record] | None:
+        """The next unconfirmed records. None while older ones lie on a disk that cannot be read."""
+
+    def confirm(self, first: int, last: int) -> None:
+        """The peer has everything with an id in this range."""
+
+
+class Keeper(Protocol):
+    """The store, as `context.store` offers it."""
+
+    @property
+    def table(self) -> Any:
+        """The point table. Its type is above this module: `context.table` has it."""
+
+    @property
+    def memory(self) -> KeptValues: ...
+
+    @property
+    def receipts(self) -> Mapping[str, KeptReceipts]:
+        """By line. Empty while nothing keeps samples."""
+
+    @property
+    def accepted(self) -> int:
+        """Rises with every sample taken, so that a line can tell whether a message fed one."""
+
+    @property
+    def error(self) -> str | None:
+        """Why nothing reaches the disk at present."""
+
+    @property
+    def is_in_use(self) -> bool: ...
+
+    def receipts_of(self, line_name: str) -> KeptReceipts: ...
+
+    def outbox(self, name: str) -> KeptOutbox: ...
+
+    def when_committed(self, callback: Callable[[], object]) -> None:
+        """Call back once all taken so far is on disk; or, when the disk fails, without that."""
+
+    def commit_soon(self) -> None:
+        """Without waiting for `commit_interval`."""
+
+    async def committed(self) -> bool:
+        """Whether all taken so far is on disk."""

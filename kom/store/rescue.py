@@ -44,6 +44,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     # `immutable` ignores a log, and without it SQLite insists on making one.
     manner = "vfs=unix-none" if has_log else "immutable=1"
     database = sqlite3.connect(f"{path.as_uri()}?mode=ro&{manner}", uri=True)
+    database.text_factory = lambda raw: raw.decode(errors="replace")
     database.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the WAL's index in memory
     database.execute("PRAGMA writable_schema = ON")  # reads a file that has lost its end, too
     return database

@@ -83,11 +83,12 @@ def read_database(database: Element) -> Database:
         if tag in _SETTINGS:
             settings |= {_SETTINGS[tag]: value} if value else {}
         elif parts := _SECTION_TAG.fullmatch(tag):
-            section = sections.setdefault(int(parts[2]), {})
-            if parts[1] == "realtime":
+            kind, digits = parts.groups()
+            section = sections.setdefault(int(digits), {})
+            if kind == "realtime":
                 section["sensors"] = _sensors(entry, unknown)
             else:
-                section["send_time" if parts[1] == "rtsendtime" else "update_rate"] = value
+                section["send_time" if kind == "rtsendtime" else "update_rate"] = value
         elif tag == "cloudconntype":
             if value != _CLIENT_TYPE:
                 raise BadDatabase(f"the CloudConnType {quoted(value)} is not {_CLIENT_TYPE}")

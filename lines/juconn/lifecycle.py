@@ -17,7 +17,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from kom.backoff import Backoff
-from kom.store.parts import Memory
+from kom.keeping import KeptValues
 from kom.values import parse_number, quoted
 from lines.juconn.documents import child, value_of
 from lines.juconn.settings import JuconnConfig, check_id
@@ -56,7 +56,7 @@ class Assignment(NamedTuple):
 
 
 class LifeCycle:
-    def __init__(self, config: JuconnConfig, memory: Memory, key: str) -> None:
+    def __init__(self, config: JuconnConfig, memory: KeptValues, key: str) -> None:
         self.config, self._memory, self._key = config, memory, key
         self.phase = Phase.INIT
         self.due = 0.0

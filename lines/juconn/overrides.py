@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from kom.store.parts import Memory
+from kom.keeping import KeptValues
 from lines.juconn.cloudconn import BadDatabase, parse_url, read_database, with_settings
 from lines.juconn.settings import JuconnConfig
 from lines.mqtt.broker_settings import Host, TlsConfig
@@ -14,7 +14,7 @@ from lines.mqtt.broker_settings import Host, TlsConfig
 class Overrides:
     """Three layers: the file, a database from SetConfig, and the broker from the rollout."""
 
-    def __init__(self, memory: Memory, key: str) -> None:
+    def __init__(self, memory: KeptValues, key: str) -> None:
         self._memory = memory
         self._database_key, self._broker_key = f"{key}/database", f"{key}/broker"
 
@@ -70,7 +70,8 @@ class Overrides:
         (name, port), is_tls = parse_url(assignment["url"])
         if is_tls is None:
             is_tls = config.tls is not None or port == 8883
-            port = port or config.host[0][1] or config.port
+            _, configured_port = config.host[0]
+            port = port or configured_port or config.port
         if config.tls is not None and not is_tls:
             return config
         return _at(config, (name, port), is_tls=is_tls)
@@ -97,6 +98,7 @@ def _combined(written: JuconnConfig, raw: dict[str, Any]) -> JuconnConfig:
 
 def _at(config: JuconnConfig, host: Host, *, is_tls: bool) -> JuconnConfig:
     tls = (config.tls or TlsConfig()) if is_tls else None
-    if tls is not None and host[0] not in (name for name, _ in config.host):
+    name, _ = host
+    if tls is not None and name not in dict(config.host):
         tls = replace(tls, server_name=None)
     return replace(config, host=(host,), port=None, tls=tls)

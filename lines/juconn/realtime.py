@@ -1,20 +1,18 @@
 """Sampling the realtime sections into the outbox, whether or not the portal is there."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import orjson
 
 from kom import times
 from kom.errors import BadValue
-from kom.store.outbox import Record
+from kom.keeping import Keeper, KeptOutbox, Record
 from kom.values import PointType, to_boolean, to_text
+from lines.juconn.gateway import Gateway
 from lines.juconn.messages import INVALID, STATELESS, VALID, Reading
 from lines.juconn.paths import Tree, is_trusted, shown
 from lines.juconn.sensors import HYSTERESIS, ON_REQUEST, Ids, Section, Sensor, numbered
-
-if TYPE_CHECKING:
-    from lines.juconn.line import JuconnLine
 
 _ID_RESERVE = 100_000
 """Message ids are reserved in blocks, so that they rise across restarts at no cost in flash."""
@@ -27,9 +25,9 @@ def unpacked(record: Record) -> tuple[int, list[Reading]]:
 
 
 class Realtime:
-    def __init__(self, line: "JuconnLine", key: str) -> None:
-        self._line, self._key = line, f"{key}/message_id"
-        self._memory = line.context.store.memory
+    def __init__(self, gateway: Gateway, outbox: KeptOutbox, store: Keeper, key: str) -> None:
+        self._gateway, self._outbox, self._store = gateway, outbox, store
+        self._memory, self._key = store.memory, f"{key}/message_id"
         self._last_id: int | None = None
         self._last_sent: dict[tuple[int, Ids], Reading] = {}
 
@@ -37,7 +35,7 @@ class Realtime:
         """For the sections as they are now."""
         self._last_sent.clear()
         async with asyncio.TaskGroup() as group:
-            for number, section in numbered(self._line.settings.realtime).items():
+            for number, section in numbered(self._gateway.settings.realtime).items():
                 if section.send_time != ON_REQUEST:
                     group.create_task(self._keep_sampling(number, section))
 
@@ -50,7 +48,7 @@ class Realtime:
         due = loop.time() + min(period, 3.0)  # by then the lines have had their first readings
         while True:
             await asyncio.sleep(due - loop.time())
-            if not self._line.is_sampling:
+            if not self._gateway.is_sampling:
                 due = loop.time() + min(period, 1.0)
                 continue
             pairs = await self._read(section)
@@ -72,14 +70,14 @@ class Realtime:
         self._last_sent.update(((number, sensor.ids), reading) for sensor, reading in pairs)
         rows = [tuple(_typed(sensor, reading)) for sensor, reading in pairs]
         text = orjson.dumps([self._next_id(), rows]).decode()
-        self._line.outbox.add(f"Realtime{number}", PointType.TXTI, times.now(), text)
+        self._outbox.add(f"Realtime{number}", PointType.TXTI, times.now(), text)
 
     def _next_id(self) -> int:
         reserved = self._memory.get(self._key, 0)
         self._last_id = (reserved if self._last_id is None else self._last_id) + 1
         if self._last_id + _ID_RESERVE // 2 > reserved:
             self._memory.put(self._key, self._last_id + _ID_RESERVE)
-            self._line.context.store.commit_soon()
+            self._store.commit_soon()
         return self._last_id
 
     async def _read(self, section: Section) -> list[tuple[Sensor, Reading]]:
@@ -87,8 +85,8 @@ class Realtime:
         paths = [
             each for one in sensors for each in (one.source, one.lng) if each and each[0] == "/"
         ]
-        needs_facts = any(self._line.paths.point_at(path) is None for path in paths)
-        facts = await self._line.read_facts() if needs_facts else {}
+        needs_facts = any(self._gateway.paths.point_at(path) is None for path in paths)
+        facts = await self._gateway.read_facts() if needs_facts else {}
         return [(sensor, self._reading(sensor, facts)) for sensor in sensors]
 
     def _reading(self, sensor: Sensor, facts: Tree) -> Reading:
@@ -101,12 +99,12 @@ class Realtime:
         return Reading(*sensor.ids, value, STATELESS, longitude)
 
     def _value(self, source: str, facts: Tree) -> tuple[Any, int]:
-        line, is_path = self._line, source.startswith("/")
-        point = line.paths.point_at(source) if is_path else line.table.get(source)
+        gateway, is_path = self._gateway, source.startswith("/")
+        point = gateway.paths.point_at(source) if is_path else gateway.table.get(source)
         if point is not None:
             state = STATELESS if point.config.is_local else VALID
             return shown(point), state if is_trusted(point) else INVALID
-        fact = line.paths.fact_at(source, facts) if is_path else None
+        fact = gateway.paths.fact_at(source, facts) if is_path else None
         return ("", INVALID) if fact is None else (fact, STATELESS)
 
 

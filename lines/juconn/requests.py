@@ -4,10 +4,13 @@ import asyncio
 import hashlib
 import re
 import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 from xml.etree.ElementTree import Element
 
+from kom.keeping import KeptReceipts
 from lines.juconn import messages
 from lines.juconn.documents import (
     LARGEST_PAYLOAD,
@@ -18,11 +21,9 @@ from lines.juconn.documents import (
     read_tixml,
     value_of,
 )
+from lines.juconn.gateway import Gateway
 from lines.juconn.statements import ErrNo, Failure, Statements
 from lines.mqtt.client import PublishError
-
-if TYPE_CHECKING:
-    from lines.juconn.line import JuconnLine
 
 KINDS = ("config", "cmd", "state")
 MOST_WAITING, MOST_STATEMENTS, RESULTS_KEPT = 32, 100, 32
@@ -37,7 +38,7 @@ class Request(NamedTuple):
     arrived: float
 
 
-class Outcome(NamedTuple):
+class Result(NamedTuple):
     error_code: int
     answers: list[Element]
 
@@ -50,36 +51,42 @@ def statements_in(holder: Element | None) -> list[Element]:
 
 
 class Requests:
-    def __init__(self, line: "JuconnLine") -> None:
-        self._line = line
-        self.statements = Statements(line)
-        self._receipts = line.context.store.receipts_of(line.name)
+    def __init__(
+        self,
+        gateway: Gateway,
+        statements: Statements,
+        receipts: KeptReceipts,
+        committed: Callable[[], Awaitable[bool]],
+        counters: Counter[str],
+    ) -> None:
+        self._gateway, self.statements = gateway, statements
+        self._receipts, self._committed, self._counters = receipts, committed, counters
         self._waiting: asyncio.Queue[Request] = asyncio.Queue(MOST_WAITING)
         self._waiting_bytes = 0
-        self._outcomes: dict[int, Outcome] = {}
+        self._results: dict[int, Result] = {}
 
     def add(self, kind: str, topic: str, payload: bytes) -> None:
         if self._waiting.full() or self._waiting_bytes > LARGEST_PAYLOAD:
             count = self._waiting.qsize()
-            self._line.complain("commands_refused", "dropped a request: %d wait", count)
+            self._gateway.complain("commands_refused", "dropped a request: %d wait", count)
         else:
             self._waiting_bytes += len(payload)
             self._waiting.put_nowait(Request(kind, topic, payload, time.monotonic()))
 
-    async def serve(self) -> NoReturn:
+    async def serve(self, publish: Callable[[str, bytes, int], Awaitable[None]]) -> NoReturn:
         while True:
             request = await self._waiting.get()
             self._waiting_bytes -= len(request.payload)
             # A Reset or SetConfig may end the connection, but only after its result has left.
-            async with self._line.changing:
-                config, qos = self._line.settings, self._line.broker_settings.qos
-                request_id, outcome = await self.carry_out(request)
-                payload = messages.result(config, request.kind, outcome[0], request_id, outcome[1])
+            async with self._gateway.changing:
+                config, qos = self._gateway.settings, self._gateway.broker_settings.qos
+                request_id, (error_code, answers) = await self.carry_out(request)
+                payload = messages.result(config, request.kind, error_code, request_id, answers)
                 with suppress(PublishError):
-                    await self._line.client.publish(f"{request.topic}Result", payload, qos)
-            self._line.reconsider()
+                    await publish(f"{request.topic}Result", payload, qos)
+            self._gateway.reconsider()
 
-    async def carry_out(self, request: Request) -> tuple[str, Outcome]:
+    async def carry_out(self, request: Request) -> tuple[str, Result]:
         salvaged = _REQUEST_ID.search(request.payload[:1000])
         request_id = salvaged[1].decode() if salvaged else ""
         try:
@@ -96,7 +103,7 @@ class Requests:
             return request_id, self._failed(failure, None, [])
 
     def _checked(self, kind: str, document: Element) -> list[Element]:
-        if value_of(document, "serial_number") != self._line.config.serial_number:
+        if value_of(document, "serial_number") != self._gateway.config.serial_number:
             raise Failure(ErrNo.WRONG_SERIAL_NUMBER, "the serial_number is not this gateway's")
         if kind == "state":
             return [node("Get", _=value_of(document, "path") or "", ver="y")]
@@ -108,41 +115,41 @@ class Requests:
             raise Failure(ErrNo.MALFORMED, "the config topic takes SetConfig and Set only")
         return statements
 
-    async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Outcome:
+    async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Result:
         """The receipt is committed first, so not even a restart can make it run twice."""
         if not request_id:
             raise Failure(ErrNo.MALFORMED, "the request_id is missing")
         digest = hashlib.sha256(request.kind.encode() + request.payload).digest()
         receipt = int.from_bytes(digest[:8])
         if receipt in self._receipts:
-            self._line.counters["commands_repeated"] += 1
-            if receipt not in self._outcomes:
+            self._counters["commands_repeated"] += 1
+            if receipt not in self._results:
                 raise Failure(
                     ErrNo.ALREADY_RUN, "this request has come before; it is not run again"
                 )
-            return self._outcomes[receipt]
+            return self._results[receipt]
         self._receipts.add([receipt])
-        await self._line.context.store.committed()
-        outcome = await self._run(request, work)
-        if sum(1 for answer in outcome.answers for _ in answer.iter()) <= 1000:
-            self._outcomes[receipt] = outcome
-        if len(self._outcomes) > RESULTS_KEPT:
-            del self._outcomes[next(iter(self._outcomes))]
-        return outcome
+        await self._committed()
+        result = await self._run(request, work)
+        if sum(1 for answer in result.answers for _ in answer.iter()) <= 1000:
+            self._results[receipt] = result
+        if len(self._results) > RESULTS_KEPT:
+            del self._results[next(iter(self._results))]
+        return result
 
-    async def _run(self, request: Request, statements: list[Element]) -> Outcome:
+    async def _run(self, request: Request, statements: list[Element]) -> Result:
         """In order, up to the first that fails."""
         answers: list[Element] = []
         for statement in statements:
             try:
-                if time.monotonic() - request.arrived > self._line.config.result_timeout:
+                if time.monotonic() - request.arrived > self._gateway.config.result_timeout:
                     raise Failure(ErrNo.FAILED, "not run: it has waited past result_timeout")
                 answers.append(await self.statements.run(statement))
             except Failure as failure:
                 return self._failed(failure, statement, answers)
-        self._line.counters["received"] += 1
-        return Outcome(0, answers)
+        self._counters["received"] += 1
+        return Result(0, answers)
 
-    def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Outcome:
-        self._line.complain("commands_refused", "a request of the portal failed: %s", failure)
-        return Outcome(INVALID_COMMAND, [*done, failure.element(statement)])
+    def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Result:
+        self._gateway.complain("commands_refused", "a request of the portal failed: %s", failure)
+        return Result(INVALID_COMMAND, [*done, failure.element(statement)])

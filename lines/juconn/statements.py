@@ -5,20 +5,19 @@ import traceback
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 from kom.errors import WriteError
+from kom.keeping import Keeper
 from kom.uplink import Commands
 from kom.values import quoted
 from kom.writes import Delivery
 from lines.juconn.cloudconn import BadDatabase
 from lines.juconn.documents import leaf, node
+from lines.juconn.gateway import Gateway
 from lines.juconn.paths import PROGRAM_MODE
+from lines.juconn.realtime import Realtime
 from lines.juconn.sensors import numbered, steps_of
-
-if TYPE_CHECKING:
-    from lines.juconn.line import JuconnLine
 
 
 class ErrNo(IntEnum):
@@ -59,9 +58,11 @@ def _not_found() -> Failure:
 
 
 class Statements:
-    def __init__(self, line: "JuconnLine") -> None:
-        self._line = line
-        self._commands = Commands(line)
+    def __init__(
+        self, gateway: Gateway, commands: Commands, realtime: Realtime, store: Keeper
+    ) -> None:
+        self._gateway, self._commands = gateway, commands
+        self._realtime, self._store = realtime, store
         self._handlers: dict[str, Callable[[Element], Awaitable[Element]]] = {
             "Get": self._get,
             "Set": self._set,
@@ -77,8 +78,8 @@ class Statements:
         return await self._handlers[statement.tag](statement)
 
     async def _get(self, statement: Element) -> Element:
-        facts = await self._line.read_facts()
-        if (answer := self._line.paths.get(statement.get("_", ""), facts)) is None:
+        facts = await self._gateway.read_facts()
+        if (answer := self._gateway.paths.get(statement.get("_", ""), facts)) is None:
             raise _not_found()
         return answer
 
@@ -89,9 +90,9 @@ class Statements:
         if steps_of(path) == PROGRAM_MODE:
             if value.capitalize() not in ("Run", "Stop"):
                 raise Failure(ErrNo.MALFORMED, "the program mode is Run or Stop")
-            self._line.set_program_mode(value.capitalize())
+            self._gateway.set_program_mode(value.capitalize())
             return node("Set")
-        if (point := self._line.paths.point_at(path)) is None:
+        if (point := self._gateway.paths.point_at(path)) is None:
             raise _not_found()
         if not self._commands.may_write(point):
             raise Failure(ErrNo.NOT_PERMITTED, f"{point.name} is not a writable output")
@@ -102,47 +103,46 @@ class Statements:
         return node("Set", pending=1) if delivery is Delivery.QUEUED else node("Set")
 
     async def _set_config(self, statement: Element) -> Element:
-        line = self._line
-        steps, connector = steps_of(statement.get("_", "")), line.config.connector
+        gateway = self._gateway
+        steps, connector = steps_of(statement.get("_", "")), gateway.config.connector
         if steps == ["ISP"] and [each.tag for each in statement] == [connector]:
             database = statement[0]
         elif steps == ["ISP", connector]:
             database = statement
         else:
             raise Failure(ErrNo.UNSUPPORTED, f"the only database that KOM has is ISP/{connector}")
-        if not line.config.allow_set_config:
+        if not gateway.config.allow_set_config:
             raise Failure(ErrNo.NOT_PERMITTED, "SetConfig needs allow_set_config on the gateway")
         try:
-            line.overrides.set_database(line.config, database)
+            gateway.overrides.set_database(gateway.config, database)
         except BadDatabase as error:
             raise Failure(ErrNo.MALFORMED, str(error)) from None
-        line.log.info("the portal has replaced the CloudConn database")
+        gateway.log.info("the portal has replaced the CloudConn database")
         await self._commit()
         return node("SetConfig")
 
     async def _reset(self, statement: Element) -> Element:
         if statement.get("_", "").lower() != "secretfile":
             raise Failure(ErrNo.UNSUPPORTED, "KOM has only the Reset of Secretfile")
-        if self._line.settings.gateway_id is not None:
+        if self._gateway.settings.gateway_id is not None:
             raise Failure(ErrNo.NOT_PERMITTED, "the ids are configured, not stored")
-        self._line.forget_identity()
+        self._gateway.forget_identity()
         await self._commit()
         return node("Reset")
 
     async def _send_realtime_data(self, statement: Element) -> Element:
-        line = self._line
+        gateway = self._gateway
         connector, _, name = (part.strip() for part in statement.get("_", "").partition(","))
-        sections = numbered(line.settings.realtime)
+        sections = numbered(gateway.settings.realtime)
         if name:
             parts = re.fullmatch("realtime([1-5])", name.lower())
             sections = {n: each for n, each in sections.items() if parts and n == int(parts[1])}
-        if connector not in ("", line.config.connector) or not sections:
+        if connector not in ("", gateway.config.connector) or not sections:
             raise _not_found()
         for number, section in sections.items():
-            await line.realtime.send_now(number, section)
+            await self._realtime.send_now(number, section)
         return node("CloudSendRealtimeData")
 
     async def _commit(self) -> None:
-        store = self._line.context.store
-        if not await store.committed():
-            raise Failure(ErrNo.FAILED, f"applied, but not stored yet: {store.error}")
+        if not await self._store.committed():
+            raise Failure(ErrNo.FAILED, f"applied, but not stored yet: {self._store.error}")

@@ -63,13 +63,25 @@ class Store:
     def accepted(self) -> int:
         return self._agenda.accepted
 
+    @accepted.setter
+    def accepted(self, value: int) -> None:
+        self._agenda.accepted = value
+
     @property
     def error(self) -> str | None:
         return self._agenda.error
 
+    @error.setter
+    def error(self, value: str | None) -> None:
+        self._agenda.error = value
+
     @property
     def is_dirty(self) -> bool:
         return self._agenda.is_dirty
+
+    @is_dirty.setter
+    def is_dirty(self, value: bool) -> None:
+        self._agenda.is_dirty = value
 
     def add(self, part: Part) -> None:
         self._parts.append(part)
@@ -217,7 +229,7 @@ class Store:
             self.counters["commits"] += 1
             if self.error is not None:
                 log.info("%s can be written again", self.folder)
-            self._agenda.error = None
+            self.error = None
         finally:
             stall.cancel()
 
@@ -254,7 +266,7 @@ class Store:
         self.counters["failures"] += 1
         if cause != self.error:
             log.error("%s; live values go on, and samples wait in memory", cause)
-        self._agenda.error = cause
+        self.error = cause
         self._release(self._agenda.waiting)
 
     def _release(self, callbacks: list[Callable[[], object]]) -> None:

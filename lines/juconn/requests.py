@@ -38,7 +38,7 @@ class Request(NamedTuple):
     arrived: float
 
 
-class Result(NamedTuple):
+class Outcome(NamedTuple):
     error_code: int
     answers: list[Element]
 
@@ -63,7 +63,7 @@ class Requests:
         self._receipts, self._committed, self._counters = receipts, committed, counters
         self._waiting: asyncio.Queue[Request] = asyncio.Queue(MOST_WAITING)
         self._waiting_bytes = 0
-        self._results: dict[int, Result] = {}
+        self._outcomes: dict[int, Outcome] = {}
 
     def add(self, kind: str, topic: str, payload: bytes) -> None:
         if self._waiting.full() or self._waiting_bytes > LARGEST_PAYLOAD:
@@ -86,7 +86,7 @@ class Requests:
                     await publish(f"{request.topic}Result", payload, qos)
             self._gateway.reconsider()
 
-    async def carry_out(self, request: Request) -> tuple[str, Result]:
+    async def carry_out(self, request: Request) -> tuple[str, Outcome]:
         salvaged = _REQUEST_ID.search(request.payload[:1000])
         request_id = salvaged[1].decode() if salvaged else ""
         try:
@@ -115,7 +115,7 @@ class Requests:
             raise Failure(ErrNo.MALFORMED, "the config topic takes SetConfig and Set only")
         return statements
 
-    async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Result:
+    async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Outcome:
         """The receipt is committed first, so not even a restart can make it run twice."""
         if not request_id:
             raise Failure(ErrNo.MALFORMED, "the request_id is missing")
@@ -123,21 +123,21 @@ class Requests:
         receipt = int.from_bytes(digest[:8])
         if receipt in self._receipts:
             self._counters["commands_repeated"] += 1
-            if receipt not in self._results:
+            if receipt not in self._outcomes:
                 raise Failure(
                     ErrNo.ALREADY_RUN, "this request has come before; it is not run again"
                 )
-            return self._results[receipt]
+            return self._outcomes[receipt]
         self._receipts.add([receipt])
         await self._committed()
-        result = await self._run(request, work)
-        if sum(1 for answer in result.answers for _ in answer.iter()) <= 1000:
-            self._results[receipt] = result
-        if len(self._results) > RESULTS_KEPT:
-            del self._results[next(iter(self._results))]
-        return result
+        outcome = await self._run(request, work)
+        if sum(1 for answer in outcome.answers for _ in answer.iter()) <= 1000:
+            self._outcomes[receipt] = outcome
+        if len(self._outcomes) > RESULTS_KEPT:
+            del self._outcomes[next(iter(self._outcomes))]
+        return outcome
 
-    async def _run(self, request: Request, statements: list[Element]) -> Result:
+    async def _run(self, request: Request, statements: list[Element]) -> Outcome:
         """In order, up to the first that fails."""
         answers: list[Element] = []
         for statement in statements:
@@ -148,8 +148,8 @@ class Requests:
             except Failure as failure:
                 return self._failed(failure, statement, answers)
         self._counters["received"] += 1
-        return Result(0, answers)
+        return Outcome(0, answers)
 
-    def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Result:
+    def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Outcome:
         self._gateway.complain("commands_refused", "a request of the portal failed: %s", failure)
-        return Result(INVALID_COMMAND, [*done, failure.element(statement)])
+        return Outcome(INVALID_COMMAND, [*done, failure.element(statement)])

@@ -161,11 +161,11 @@ async def tixml(data: bytes) -> None:
         request_id, outcome = await line.requests.carry_out(
             Request(kind, "", data, time.monotonic())
         )
-        line.refresh()
+        line.gateway.refresh()
         for form in ("tixml", "json"):
             config = replace(line.settings, data_format=form, tixml_braces=False)
             result = messages.result(config, kind, outcome[0], request_id, outcome[1])
-            for payload in (result, messages.init(config, "1", line.units)):
+            for payload in (result, messages.init(config, "1", line.gateway.units)):
                 if form == "tixml":
                     fromstring(b"<a>%s</a>" % payload.partition(b"?>")[2])
     with suppress(KomError):

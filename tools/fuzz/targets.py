@@ -171,10 +171,10 @@ async def tixml(data: bytes) -> None:
     with suppress(KomError):
         import_lines(data)
     with suppress(KomError):
-        line.cycle.start_over()
-        line.cycle.poll(0)
-        if assignment := line.cycle.on_rollout_result(read(data), 0):
-            line.overrides.assign(line.settings, assignment.url, assignment.qos)
+        line.gateway.cycle.start_over()
+        line.gateway.cycle.poll(0)
+        if assignment := line.gateway.cycle.on_rollout_result(read(data), 0):
+            line.gateway.overrides.assign(line.settings, assignment.url, assignment.qos)
             line.client_options()
 
 

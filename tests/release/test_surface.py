@@ -52,7 +52,7 @@ def test_harm_to_the_contract_is_named(monkeypatch):
     monkeypatch.setattr("kom.writes.WEAKEST", 15)
     assert {
         "kom.line.Line.recover has become abstract",
-        "kom.line.Line.attributes: table is gone",
+        "kom.line.Line.table can no longer be assigned",
         "kom.stations.Station.mark_up is gone",
         "kom.times.to_iso requires the new parameter zone",
         "kom.errors.WriteHeld.bases: WriteError is gone",

@@ -82,8 +82,10 @@ def changes(old: Any, new: Any, name: str) -> Iterator[str]:
     elif isinstance(old, dict) and isinstance(new, dict):
         for member in sorted({*new.get("abstract", ())} - {*old.get("abstract", ())}):
             yield f"{name}.{member} has become abstract"
-        now = new | {"attributes": new.get("attributes", [])}
-        now["read-only"] = new.get("read-only", []) + now["attributes"]
+        for member in sorted({*old.get("attributes", ())} & {*new.get("read-only", ())}):
+            yield f"{name}.{member} can no longer be assigned"
+        readable = new.get("attributes", []) + new.get("read-only", [])
+        now = new | {"attributes": readable, "read-only": readable}
         for member in (each for each in old if each != "abstract"):
             if member in now:
                 yield from changes(old[member], now[member], f"{name}.{member}")

@@ -2,6 +2,7 @@
 
 import asyncio
 import subprocess
+import sys
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.lines.mqtt.client.rigs import ClientRig
 from tests.support.certificates import Certificates
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import require
+from tests.support.relay import Relay
 from tests.support.waiting import until
 
 
@@ -206,3 +208,139 @@ async def test_duplicate_client_id_is_suggested_mqtt_3_1_4_2(broker):
                 texts.append(await rig.failure())
             rig.run()
     assert ["same client id 'k'" in text for text in texts] == [False, True]
+
+
+def sockets_to(port):
+    """Our sockets that may still send, those that outlive their process included."""
+    command = [require("ss", "iproute2"), "-Htn", "exclude", "time-wait", f"dport = :{port}"]
+    return subprocess.check_output(command, text=True).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("ending", "qos", "secure", "path"),
+    [
+        ("cancel", 0, False, None),
+        ("cancel", 1, True, None),
+        ("cancel", 2, True, "/mqtt"),
+        ("cancel publish", 1, False, None),
+        ("stop", 0, False, None),
+    ],
+)
+async def test_dead_link_keeps_nothing_to_deliver_later(
+    tmp_path, pki, monkeypatch, ending, qos, secure, path
+):
+    monkeypatch.setattr("lines.mqtt.client.connection.STOP_GRACE", 0.02)
+    tls = TlsOptions(pki.ca_file) if secure else None
+    with (
+        Mosquitto(tmp_path, tls=pki if secure else None, websocket=bool(path)) as broker,
+        Relay(broker.port) as relay,
+    ):
+        async with ClientRig(relay.port, path=path, tls=tls, filters={"t": 2}) as rig:
+            await rig.ready()
+            assert sockets_to(relay.port)
+            relay.go_dead()
+            if ending == "cancel publish":
+                command = rig.client.publish("t", b"late", qos)
+                await until(lambda: rig.counters["sent"])
+            else:
+                command = await rig.command(b"late", qos)
+            if ending == "stop":
+                await rig.stop()
+                with pytest.raises(PublishError):
+                    await command
+            else:
+                command.cancel()
+                assert "reset" in await rig.failure()
+            await until(lambda: not sockets_to(relay.port), timeout=2)
+            relay.revive()
+            rig.run()
+            await rig.ready()
+            await rig.client.command("t", b"next", qos)
+            assert await rig.received(1) == [b"next"]
+
+
+COMMANDER = """
+import asyncio, collections, sys
+from lines.mqtt.client import ClientOptions, Endpoint, Handler, MqttClient
+
+async def main():
+    handler, ready = Handler(), asyncio.Event()
+    handler.on_ready = ready.set
+    options = ClientOptions((Endpoint("127.0.0.1", int(sys.argv[1])),), "k")
+    client = MqttClient(options, handler, collections.Counter())
+    running = asyncio.create_task(client.run())
+    await ready.wait()
+    input("ready\\n")
+    later = asyncio.get_running_loop().call_soon
+    await client.command("t", b"late", 1, False, lambda: later(print, "sent"))
+
+asyncio.run(main())
+"""
+
+
+def test_killed_process_leaves_nothing_in_the_kernel(broker):
+    with Relay(broker.port) as relay:
+        command = [sys.executable, "-uc", COMMANDER, str(relay.port)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+            try:
+                assert process.stdout.readline() == b"ready\n"
+                relay.go_dead()
+                process.stdin.write(b"\n")
+                process.stdin.flush()
+                assert process.stdout.readline() == b"sent\n"
+            finally:
+                process.kill()
+        assert sockets_to(relay.port) == []
+
+
+async def test_commands_get_through_after_many_withdrawn_at_qos_2(broker):
+    async with ClientRig(broker.port, filters={"t": 2}) as rig:
+        await rig.ready()
+        for _ in range(20):
+            command = asyncio.create_task(rig.client.command("t", b"late", 2))
+            rig.client.trace = lambda line, task=command: "PUBREC" in line and task.cancel()
+            await asyncio.wait([command])
+        rig.client.trace = None
+        assert "withdrawn QoS 2" in await rig.failure()
+        rig.run()
+        await rig.ready()
+        await rig.client.command("t", b"next", 2)
+        assert await rig.received(1) == [b"next"]
+
+
+async def test_asking_again_brings_retained_messages_and_leaves_no_filter(broker):
+    for topic in "wanted", "other":
+        broker.publish(topic, topic, qos=1, retain=True)
+    async with ClientRig(broker.port, filters={"wanted": 0}) as rig:
+        await rig.received(1)
+        rig.client.ask_again(["wanted", "other"])
+        await rig.client.round_trip()
+        for topic in "other", "wanted":
+            await rig.client.command(topic, b"live " + topic.encode(), 1)
+        assert await rig.received(4) == [b"wanted", b"wanted", b"other", b"live wanted"]
+
+
+@pytest.mark.parametrize("qos", [1, 2])
+@pytest.mark.parametrize("is_deferred", [False, True], ids=["acknowledged", "deferred"])
+async def test_catching_up_covers_a_long_backlog_and_ends_under_traffic(broker, qos, is_deferred):
+    seen = []
+
+    def on_messages(messages):
+        seen.extend((payload, rig.client.is_catching_up) for _, payload, _, _ in messages)
+        if is_deferred:
+            asyncio.get_running_loop().call_later(0.002, rig.client.defer(messages[0]).release)
+
+    async with (
+        ClientRig(broker.port, filters={"t": qos}) as rig,
+        ClientRig(broker.port, client_id="device") as device,
+    ):
+        rig.handler.on_messages = on_messages
+        await rig.ready()
+        await rig.stop()
+        await device.ready()
+        await asyncio.gather(*(device.client.publish("t", b"old", qos) for _ in range(500)))
+        rig.run()
+        async with asyncio.timeout(15):
+            while (b"live", False) not in seen[-1:]:
+                await device.client.publish("t", b"live", qos)
+        assert seen[:500] == [(b"old", True)] * 500

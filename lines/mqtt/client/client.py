@@ -3,7 +3,9 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from math import inf
 from typing import NoReturn
 
 from kom.errors import LinkError
@@ -20,6 +22,15 @@ from lines.mqtt.client.transport import CLOSED_BY_BROKER
 
 SHORT_LIVED = 30.0
 _NOT_CONNECTED = "there is no connection to the broker"
+
+
+class _Visitor(Handler):
+    """Leaves as soon as the broker has accepted the connection."""
+
+    leave: Callable[[str], None]
+
+    def on_connected(self, session_present: bool) -> None:
+        self.leave("done")
 
 
 class MqttClient:
@@ -55,6 +66,11 @@ class MqttClient:
         return frozenset(self._session.subscriptions.refused)
 
     @property
+    def is_catching_up(self) -> bool:
+        """During `on_messages`: whether these are messages that a resumed session had queued."""
+        return self._session.is_catching_up
+
+    @property
     def trace(self) -> Callable[[str], None] | None:
         """Set it to be given one line for each packet."""
         return self._session.trace
@@ -81,6 +97,8 @@ class MqttClient:
             self._connection = connection
             try:
                 reason = await connection.serve()
+                if connection.needs_renewal:
+                    await self._discard_session(endpoint)
             finally:
                 self._connection = None
             if connection.drop_reason is not None:
@@ -88,12 +106,27 @@ class MqttClient:
             if connection.accepted_at is not None:
                 lifetime = time.monotonic() - connection.accepted_at
                 self._move_on |= lifetime < SHORT_LIVED
-                raise LinkError(f"lost {endpoint}: {self._explain_loss(reason, lifetime)}")
+                explanation = self._explain_loss(reason, lifetime, connection.unanswered)
+                raise LinkError(f"lost {endpoint}: {explanation}")
             self._move_on = True
             failures.append(f"cannot connect to {endpoint}: {_explain_failure(reason, connection)}")
         raise LinkError("; ".join(failures))
 
-    def _explain_loss(self, reason: str, lifetime: float) -> str:
+    async def _discard_session(self, endpoint: Endpoint) -> None:
+        """Only a clean connection makes a broker forget QoS 2 messages without delivering them."""
+        if self._options.clean_session:
+            return
+        options, handler = replace(self._options, clean_session=True, will=None), _Visitor()
+        session = Session(options, Counter(), wake=lambda: None)
+        session.trace = self.trace
+        connection = Connection(options, endpoint, session, handler)
+        handler.leave = connection.drop
+        await connection.serve()
+
+    def _explain_loss(self, reason: str, lifetime: float, unanswered: str | None) -> str:
+        if unanswered is not None:
+            self._quick_closes = 0
+            return f"{reason} without answering {unanswered}"
         is_quick_close = reason == CLOSED_BY_BROKER and lifetime < SHORT_LIVED
         self._quick_closes = self._quick_closes + 1 if is_quick_close else 0
         if self._quick_closes < 2:
@@ -112,24 +145,69 @@ class MqttClient:
         if self._connection is not None:
             self._connection.drop(reason)
 
-    def set_subscriptions(self, filters: Mapping[str, int]) -> None:
-        """Set all the wanted filters, each with its QoS."""
+    def set_subscriptions(self, filters: Mapping[str, int], required: bool = True) -> None:
+        """Set all the wanted filters, each with its QoS.
+
+        If the broker refuses every one, that ends the connection only if they are `required`.
+        """
         for topic_filter, qos in filters.items():
             check_filter(topic_filter)
             check_qos(qos)
-        self._session.subscriptions.want(filters)
+        self._session.subscriptions.want(filters, required)
         self._wake()
+
+    def ask_again(self, topics_or_filters: Iterable[str]) -> None:
+        """Make the broker send the retained messages of these names again, now or once connected.
+
+        A wanted filter is subscribed anew. Any other name is subscribed at QoS 0 and unsubscribed
+        at once, and the broker may refuse it silently.
+        """
+        names = [topics_or_filters] if isinstance(topics_or_filters, str) else [*topics_or_filters]
+        for name in names:
+            check_filter(name)
+        self._session.subscriptions.ask_again(names)
+        self._wake()
+
+    async def command(
+        self,
+        topic: str,
+        payload: bytes,
+        qos: int = 0,
+        retain: bool = False,
+        on_sent: Callable[[], object] | None = None,
+        *,
+        deadline: float = inf,
+    ) -> None:
+        """Publish, and return once the broker that took the message has confirmed it.
+
+        `on_sent` is called just before the first byte leaves. Cancel the call at its deadline:
+        after that, or after a PublishError, nothing of the message leaves this machine. Giving
+        the `deadline` too, in loop time, makes that hold even if the cancellation comes late.
+        """
+        future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        publication = _publication(topic, payload, qos, retain, future)
+        publication.is_command, publication.on_sent = True, on_sent
+        publication.deadline = deadline
+        self._queue(publication)
+        try:
+            await future
+        except BaseException:
+            self._withdraw(publication)
+            raise
 
     def publish(
         self, topic: str, payload: bytes, qos: int = 0, retain: bool = False
     ) -> asyncio.Future[None]:
         """Queue a message, or raise PublishError. The future completes as the QoS defines.
 
-        Cancelling the future withdraws the message: it is neither sent nor resent after that.
+        Cancelling the future withdraws the message: nothing of it leaves this machine after that.
         """
         future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        publication = self._queue(topic, payload, qos, retain, future)
-        future.add_done_callback(lambda _: self._unqueue_if_cancelled(publication, future))
+        publication = _publication(topic, payload, qos, retain, future)
+        self._queue(publication)
+        future.add_done_callback(
+            lambda _: self._withdraw(publication) if future.cancelled() else None
+        )
         return future
 
     def publish_nowait(
@@ -137,25 +215,18 @@ class MqttClient:
     ) -> bool:
         """Queue a message that nobody waits for, and return whether it was taken."""
         try:
-            self._queue(topic, payload, qos, retain, None)
+            self._queue(_publication(topic, payload, qos, retain, None))
         except PublishError:
             return False
         return True
 
-    def _queue(
-        self, topic: str, payload: bytes, qos: int, retain: bool, waiter: Waiter | None
-    ) -> Publication:
-        check_topic(topic)
-        check_qos(qos)
-        flags = qos << 1 | (RETAIN if retain else 0)
-        publication = Publication(topic.encode(), payload, flags, waiter)
+    def _queue(self, publication: Publication) -> None:
         refusal = self._refusal(publication)
         if refusal is not None:
             self._counters["publish_dropped"] += 1
             raise PublishError(refusal)
         self._session.outbox.add(publication)
         self._wake()
-        return publication
 
     def _refusal(self, publication: Publication) -> str | None:
         if self._connection is None or not self.connected:
@@ -169,12 +240,12 @@ class MqttClient:
                 return "the send queue is full: the broker takes messages slower than they come"
         return None
 
-    def _unqueue_if_cancelled(
-        self, entry: Publication | Waiter, future: asyncio.Future[None]
-    ) -> None:
-        if future.cancelled():
-            self._session.outbox.unqueue(entry)
-            self._wake()
+    def _withdraw(self, publication: Publication) -> None:
+        self._session.outbox.unqueue(publication)
+        if self._connection is not None and publication.position:
+            self._connection.recall(publication)
+        publication.payload = b""  # It may wait long for its answer, outside the window's bound.
+        self._wake()
 
     async def round_trip(self) -> None:
         """Return once the broker has read everything published so far, or raise PublishError."""
@@ -186,7 +257,8 @@ class MqttClient:
         try:
             await future
         finally:
-            self._unqueue_if_cancelled(future, future)
+            self._session.outbox.unqueue(future)
+            self._wake()
 
     def defer(self, message: Message) -> Ticket:
         """During `on_messages`: hold back this message's acknowledgement until the release."""
@@ -212,12 +284,17 @@ class MqttClient:
             self._connection.flush_soon()
 
 
+def _publication(
+    topic: str, payload: bytes, qos: int, retain: bool, waiter: Waiter | None
+) -> Publication:
+    check_topic(topic)
+    check_qos(qos)
+    return Publication(topic.encode(), payload, qos << 1 | (RETAIN if retain else 0), waiter)
+
+
 def _explain_failure(reason: str, connection: Connection) -> str:
     if reason != CLOSED_BY_BROKER:
         return reason
     if not connection.established:
         return f"{reason} during the handshake; check that this port expects TLS or WebSocket"
-    return (
-        f"{reason} without answering CONNECT; "
-        "check whether this port expects TLS, a client certificate or WebSocket"
-    )
+    return f"{reason} without answering {connection.unanswered or 'CONNECT'}"

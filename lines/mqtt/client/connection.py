@@ -7,15 +7,32 @@ from math import inf
 from kom.errors import LinkError
 from lines.mqtt.client.decoder import Oversized
 from lines.mqtt.client.dialling import dial
+from lines.mqtt.client.events import Connected, Event, Notice, Subscribed
 from lines.mqtt.client.handler import Handler
 from lines.mqtt.client.options import ClientOptions, Endpoint
-from lines.mqtt.client.session import Connected, Event, Notice, Phase, Session
-from lines.mqtt.client.transport import READ_SIZE, Layer, Stream, explain_connect_failure
+from lines.mqtt.client.session import Phase, Session
+from lines.mqtt.client.state import Publication
+from lines.mqtt.client.transport import (
+    CLOSED_BY_BROKER,
+    READ_SIZE,
+    Layer,
+    Stream,
+    explain_connect_failure,
+)
 
 # A planned stop waits this long for confirmations, and as long again for the broker to close.
 STOP_GRACE = 1.0
 # After a full read more is waiting, and the acknowledgements of several reads share one write.
 _GATHER_FOR = 0.003
+# The kernel does not announce TCP's acknowledgements.
+_POLL_EVERY = 0.01
+_RECALLED = (
+    "a message had not reached the broker when it was given up, so the connection was reset "
+    "to keep it from arriving later; the network is down or too slow"
+)
+_CLOGGED = (
+    "the broker is full of withdrawn QoS 2 messages, so its session is discarded and begun anew"
+)
 
 
 class Connection:
@@ -33,6 +50,7 @@ class Connection:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = inf
         self._gathering: asyncio.TimerHandle | None = None
+        self._polling: asyncio.TimerHandle | None = None
         self._flush_scheduled = False
         self._paused = False
         self._loss: str | None = None
@@ -41,6 +59,8 @@ class Connection:
         self.established = False
         self.accepted_at: float | None = None
         self.drop_reason: str | None = None
+        self.unanswered: str | None = None  # If the broker hung up.
+        self.needs_renewal = False
         self.in_on_messages = False
 
     async def serve(self) -> str:
@@ -51,6 +71,9 @@ class Connection:
                 await self._converse()
             if self._handler_error is not None:
                 raise self._handler_error
+            if self._loss == CLOSED_BY_BROKER and self.drop_reason is None:
+                is_deaf = self._paused and self._session.connected
+                self.unanswered = None if is_deaf else self._session.on_hang_up()
             return self.drop_reason or self._loss or ""
         finally:
             self.on_closed("the connection was closed")
@@ -101,7 +124,8 @@ class Connection:
         for warning in self._tls_warnings():
             self._handler.on_warning(warning)
         will = self._handler.make_will(self.endpoint) or self._options.will
-        self._session.start(self.endpoint, will, self._loop.time())
+        address = self._stream.address if self._stream else None
+        self._session.start(self.endpoint, will, self._loop.time(), address)
         self.flush()
         try:
             await self._until(self._over)
@@ -120,7 +144,7 @@ class Connection:
             self.flush()
             # A QoS 2 message is delivered only after its PUBREL, so writing it is not enough.
             await self._briefly_until(lambda: self._session.outbox.settled)
-        self._session.disconnect()
+        self._session.disconnect(self._loop.time())
         self.flush()
         if not self._stream.closed:
             self._stream.finish()  # MQTT-3.14.4-1
@@ -144,6 +168,15 @@ class Connection:
             self._opening.reschedule(self._loop.time())
         self._changed.set()
 
+    def recall(self, publication: Publication) -> None:
+        """Make sure that no byte of it leaves this machine any more."""
+        if self._stream is None or self._stream.has_arrived(publication.position):
+            return
+        # At a stop, owners cancel what is merely under way, and a reset would cost the DISCONNECT.
+        # The stop's own end discards it if it has not arrived by then.
+        if publication.is_command or self._session.phase is Phase.ONLINE:
+            self.on_closed(_RECALLED)
+
     def set_paused(self, paused: bool) -> None:
         self._paused = paused
         self._apply_pause()
@@ -155,6 +188,13 @@ class Connection:
         if self._stream is not None and self._loss is None:
             self._stream.set_reading(not paused)
             self._session.watchdog.set_paused(paused, self._loop.time())
+            if paused:
+                self._loop.call_soon(self._get_ready_unanswered)
+
+    def _get_ready_unanswered(self) -> None:
+        if self._paused and self._loss is None:
+            for event in self._session.announce_ready():
+                self._dispatch(event)
 
     def on_established(self) -> None:
         self.established = True
@@ -183,13 +223,15 @@ class Connection:
                 self.in_on_messages = True
                 self._handler.on_messages(event)
             elif isinstance(event, Oversized):
-                self._handler.on_oversized(event.message[0], event.size)
+                self._handler.on_oversized(event.topic, event.size)
             elif isinstance(event, Connected):
                 self.accepted_at = self._loop.time()
                 self._apply_pause()
                 self._handler.on_connected(event.session_present)
             elif isinstance(event, Notice):
                 self._handler.on_warning(event.text)
+            elif isinstance(event, Subscribed):
+                self._handler.on_subscribed()
             else:
                 self._handler.on_ready()
         except Exception as error:  # noqa: BLE001 - not handled, but carried over to serve()
@@ -210,7 +252,7 @@ class Connection:
         if self._timer is not None:
             self._timer.cancel()
         if self._stream is not None:
-            self._stream.abort()
+            self._stream.abort(self._session.outbox.guarded_until)
         self._changed.set()
 
     @property
@@ -235,6 +277,7 @@ class Connection:
         try:
             while data := session.data_to_send(now, stream.congested):
                 stream.write(data)
+                session.outbox.placed(stream.position)
                 if stream.closed:
                     return
                 if not stream.congested:
@@ -244,6 +287,11 @@ class Connection:
             return
         if session.phase is Phase.STOPPING:
             self._changed.set()
+        elif session.needs_renewal:
+            self.needs_renewal = True
+            self.drop(_CLOGGED)
+        if self._paused and self._polling is None:
+            self._poll_tcp()
         # Traffic only moves deadlines later, so the timer is left to fire and look again.
         deadline = session.next_deadline()
         if deadline < self._timer_due:
@@ -252,8 +300,20 @@ class Connection:
             self._timer_due = deadline
             self._timer = self._loop.call_at(deadline, self._on_timer)
 
+    def _poll_tcp(self) -> None:
+        self._polling = None
+        is_deaf = self._paused and self._session.phase is Phase.ONLINE and self._loss is None
+        if (
+            is_deaf
+            and self._stream
+            and self._session.outbox.confirm_received(self._stream.has_arrived)
+        ):
+            self._polling = self._loop.call_later(_POLL_EVERY, self._poll_tcp)
+
     def _on_timer(self) -> None:
         self._timer, self._timer_due = None, inf
+        if self._stream is not None and self._stream.is_uploading():
+            self._session.watchdog.still_uploading(self._loop.time())
         try:
             self._session.on_time(self._loop.time())
         except LinkError as error:

@@ -33,6 +33,11 @@ class Oversized(NamedTuple):
     message: Message  # With an empty payload.
     size: int
 
+    @property
+    def topic(self) -> str:
+        topic, _, _, _ = self.message
+        return topic
+
 
 Item: TypeAlias = list[Message] | Control | Oversized | ProtocolError
 """A fault is an item too, so that the good packets before it are not lost."""

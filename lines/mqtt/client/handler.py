@@ -14,7 +14,13 @@ class Handler:
         """The broker has accepted the connection. No message comes before this."""
 
     def on_ready(self) -> None:
-        """The broker has answered every subscription. Called once per connection."""
+        """The broker has answered every subscription. Called once per connection.
+
+        While reading is paused the answers cannot come, so it is called without them.
+        """
+
+    def on_subscribed(self) -> None:
+        """No SUBSCRIBE or UNSUBSCRIBE is open any more, so `refused_filters` is up to date."""
 
     def on_messages(self, messages: list[Message]) -> None:
         """The messages of one read, acknowledged on return unless `MqttClient.defer` is called."""

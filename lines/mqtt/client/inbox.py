@@ -7,6 +7,7 @@ from struct import Struct
 
 from lines.mqtt.client.codec import DUP, MAX_PACKET_ID, PUBACK, PUBREC, QOS_2, Message
 from lines.mqtt.client.errors import ProtocolError
+from lines.mqtt.client.options import Endpoint
 from lines.mqtt.client.state import SessionState
 
 _pack = Struct(">BBH").pack
@@ -24,7 +25,8 @@ class _Receipt:
 
 
 def _receipt_for(message: Message) -> _Receipt:
-    return _Receipt(message[2], message[3], hash(message[:2]))
+    topic, payload, packet_id, flags = message
+    return _Receipt(packet_id, flags, hash((topic, payload)))
 
 
 class Ticket:
@@ -50,13 +52,30 @@ class Inbox:
         self._wake = wake
         self._unacknowledged: dict[int, _Receipt] = {}  # Outlives the connection.
         self._due: deque[_Receipt] = deque()  # Owed on this connection, in arrival order.
-        self._from_other_broker: set[int] = set()
+        self._fingerprints: dict[int, int] = {}  # Of the QoS 2 ids in `state.received`.
+        # What was unfinished when we left a broker. It may be resent by that one, or by another
+        # node of its cluster, so there an id alone proves nothing.
+        self._left_received: dict[Endpoint | None, dict[int, int]] = {}
+        self._left_unacknowledged: dict[Endpoint | None, dict[int, _Receipt]] = {}
+        self._broker: Endpoint | None = None
         self._batch: list[Message] = []
         self._batch_receipts: dict[int, _Receipt] = {}
-        self.batch_qos2_ids: set[int] = set()
+        self.batch_qos2_ids: dict[int, int] = {}  # With their fingerprints.
+        self.arrived = 0
+        """How many messages of QoS 1 and 2 were committed."""
+
+    @property
+    def settled(self) -> int:
+        """`arrived`, less those that still take up room in the broker's window."""
+        return self.arrived - len(self._state.received.union(self._unacknowledged))
+
+    @property
+    def owes_nothing(self) -> bool:
+        return not self._due
 
     def admit(self, messages: list[Message]) -> list[Message]:
         """Add `messages` to the batch, and return those that were not handed over before."""
+        # A hot loop, so it indexes: 2 is the packet id, 3 the flags.
         reliable = [message for message in messages if message[2]]
         self._batch += reliable
         for message in reliable:
@@ -65,27 +84,28 @@ class Inbox:
         return messages
 
     def _is_new(self, message: Message) -> bool:
-        _, _, packet_id, flags = message
+        topic, payload, packet_id, flags = message
+        if not flags & _MAYBE_COPY:
+            return True  # MQTT-4.3.2-2
+        fingerprint = hash((topic, payload))
         receipt = self._unacknowledged.get(packet_id)
         if flags & QOS_2:
-            if packet_id in self._from_other_broker:
-                self._from_other_broker.remove(packet_id)
-                if not flags & DUP:
-                    self._state.received.discard(packet_id)
             is_copy = packet_id in self._state.received or packet_id in self.batch_qos2_ids
-            self.batch_qos2_ids.add(packet_id)  # MQTT-4.3.3-2
-        elif flags & DUP and receipt is not None:
-            is_copy = receipt.fingerprint == hash(message[:2])
+            if flags & DUP and not is_copy:
+                left = self._left_received.values()
+                is_copy = any(each.get(packet_id) == fingerprint for each in left)
+            self.batch_qos2_ids[packet_id] = fingerprint  # MQTT-4.3.3-2
         else:
-            is_copy = False  # MQTT-4.3.2-2
+            is_copy = receipt is not None and receipt.fingerprint == fingerprint
         if is_copy and receipt is not None:
             self._batch_receipts[packet_id] = receipt
         return not is_copy
 
     def defer(self, message: Message) -> Ticket:
-        if not message[2]:
+        _, _, packet_id, _ = message
+        if not packet_id:
             return Ticket()
-        receipt = self._batch_receipts.setdefault(message[2], _receipt_for(message))
+        receipt = self._batch_receipts.setdefault(packet_id, _receipt_for(message))
         receipt.holds += 1
 
         def release() -> None:
@@ -99,15 +119,18 @@ class Inbox:
         batch, self._batch = self._batch, []
         if not batch:
             return b""
+        self.arrived += len(batch)
         if self.batch_qos2_ids:
-            self._state.received |= self.batch_qos2_ids
+            self._state.received.update(self.batch_qos2_ids)
+            self._fingerprints |= self.batch_qos2_ids
             self.batch_qos2_ids.clear()
         if not (self._batch_receipts or self._unacknowledged or self._due):
             return b"".join(  # MQTT-3.3.4-1
                 [_pack(PUBREC if flags & QOS_2 else PUBACK, 2, id_) for _, _, id_, flags in batch]
             )
         for message in batch:
-            receipt = self._batch_receipts.get(message[2]) or _receipt_for(message)
+            _, _, packet_id, _ = message
+            receipt = self._batch_receipts.get(packet_id) or _receipt_for(message)
             self._unacknowledged[receipt.packet_id] = receipt
             self._due.append(receipt)
         self._batch_receipts.clear()
@@ -128,11 +151,18 @@ class Inbox:
 
     def on_pubrel(self, packet_id: int) -> None:
         self._state.received.discard(packet_id)
-        self._from_other_broker.discard(packet_id)
+        self._fingerprints.pop(packet_id, None)
+        if left := self._left_received.get(self._broker):
+            left.pop(packet_id, None)
 
-    def broker_changed(self) -> None:
-        """Another host claims the session. It may be one of its own, where our ids mean nothing."""
-        self._from_other_broker = set(self._state.received)
+    def broker_changed(self, broker: Endpoint) -> None:
+        if self._broker is not None:
+            self._left_received.setdefault(self._broker, {}).update(self._fingerprints)
+            self._left_unacknowledged[self._broker] = dict(self._unacknowledged)
+            self._unacknowledged |= self._left_unacknowledged.pop(broker, {})
+            self._fingerprints.clear()
+            self._state.received.clear()
+        self._broker = broker
 
     def connection_lost(self) -> None:
         # What was owed is acknowledged only after its redelivery: an earlier acknowledgement
@@ -144,5 +174,6 @@ class Inbox:
 
     def session_lost(self) -> None:
         self._unacknowledged.clear()
-        self._from_other_broker.clear()
+        self._left_received.pop(self._broker, None)
+        self._fingerprints.clear()
         self._state.received.clear()

@@ -12,17 +12,20 @@ A LinkError from any method means that the connection must be closed.
 from collections import Counter
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
+from itertools import groupby
 from math import inf
-from typing import NamedTuple, TypeAlias
 
 from kom.errors import LinkError
-from lines.mqtt.client import codec, trace
+from lines.mqtt.client import blame, codec, trace
+from lines.mqtt.client.brokers import Brokers
+from lines.mqtt.client.catch_up import CatchUp
 from lines.mqtt.client.codec import Message
 from lines.mqtt.client.decoder import Control, Decoder, Oversized
 from lines.mqtt.client.errors import ProtocolError
+from lines.mqtt.client.events import Connected, Event, Notice, Ready, Subscribed
 from lines.mqtt.client.inbox import Inbox
 from lines.mqtt.client.options import ClientOptions, Endpoint, Will
-from lines.mqtt.client.outbox import QOS_2_WINDOW, Outbox
+from lines.mqtt.client.outbox import QOS_2_LIMIT, QOS_2_WINDOW, Outbox
 from lines.mqtt.client.state import SessionState
 from lines.mqtt.client.subscriptions import Request, Subscriptions
 from lines.mqtt.client.watchdog import Watchdog
@@ -44,21 +47,6 @@ class Phase(Enum):
     CLOSED = auto()
 
 
-class Connected(NamedTuple):
-    session_present: bool
-
-
-class Ready:
-    """Every subscription of this connection has been answered."""
-
-
-class Notice(NamedTuple):
-    text: str
-
-
-Event: TypeAlias = list[Message] | Oversized | Connected | Ready | Notice
-
-
 class Session:
     def __init__(
         self, options: ClientOptions, counters: Counter[str], wake: Callable[[], None]
@@ -70,11 +58,17 @@ class Session:
         self._output: list[bytes] = []
         self._batch: list[Message] = []
         self._ready = False
-        self._endpoint: Endpoint | None = None
-        self._session_endpoint: Endpoint | None = None
+        self._endpoint = options.endpoints[0]
+        self._address: str | None = None
+        self._last_broker: tuple[Endpoint, str | None] | None = None
+        self._will: Will | None = None
+        self._catch_up = CatchUp()
+        self._catch_up_ping = 0
+        self._is_live_batch = False
         self.phase = Phase.OFFLINE
         self.trace: Callable[[str], None] | None = None
         self.state = SessionState()
+        self._brokers = Brokers(options.endpoints, self.state)
         self.watchdog = Watchdog(options, 0.0)
         self.subscriptions = Subscriptions(self.state)
         self.inbox = Inbox(self.state, wake)
@@ -83,26 +77,43 @@ class Session:
             self.state,
             counters,
             take_packet_id=lambda: self.state.take_packet_id(self.subscriptions.requests),
-            ping=lambda waiter: self.watchdog.ping(waiter),
+            ping=lambda waiters: self.watchdog.ping(waiters),
         )
 
     @property
     def connected(self) -> bool:
         return self.phase is Phase.ONLINE or self.phase is Phase.STOPPING
 
-    def start(self, endpoint: Endpoint, will: Will | None, now: float) -> None:
+    @property
+    def is_catching_up(self) -> bool:
+        return self._catch_up.is_active and not self._is_live_batch
+
+    @property
+    def needs_renewal(self) -> bool:
+        """Whether only a new session makes room at the broker, and no message waits in this one."""
+        return (
+            self.outbox.is_clogged
+            and self.phase is Phase.ONLINE
+            and not self._catch_up.is_active
+            and self.inbox.owes_nothing
+        )
+
+    def start(
+        self, endpoint: Endpoint, will: Will | None, now: float, address: str | None = None
+    ) -> None:
+        """`address` tells apart the brokers behind one host name."""
         self.phase = Phase.CONNECTING
         self.watchdog = Watchdog(self._options, now)
-        self._endpoint = endpoint
+        self._endpoint, self._address, self._will = endpoint, address, will
         self._ready = False
         self._output = [codec.connect(self._options, will)]  # MQTT-3.1.0-1
 
     def begin_stop(self) -> None:
         self.phase = Phase.STOPPING
 
-    def disconnect(self) -> None:
+    def disconnect(self, now: float = 0.0) -> None:
         if self.connected:
-            self._output += (self.inbox.take_released(), *self.outbox.take(everything=True))
+            self._output += (self.inbox.take_released(), *self.outbox.take(now, everything=True))
         self._output.append(codec.packet(codec.DISCONNECT))
         self.phase = Phase.CLOSED  # MQTT-3.14.4-2
 
@@ -111,10 +122,17 @@ class Session:
         self._decoder = Decoder(self._options.max_packet_size)
         self._output.clear()
         self._batch = []
+        self._catch_up, self._is_live_batch = CatchUp(), False
         for part in (self.inbox, self.outbox, self.subscriptions, self.watchdog):
             part.connection_lost()
         if self._options.clean_session:  # MQTT-3.1.2-6
             self._forget_session()
+
+    def on_hang_up(self) -> str | None:
+        """The broker has closed the connection. Return what it left unanswered, with advice."""
+        if self.phase is Phase.CONNECTING:
+            return blame.for_connect(self._will)
+        return blame.for_requests(self.subscriptions.requests.values(), self.outbox.on_hang_up())
 
     def _forget_session(self) -> None:
         self.inbox.session_lost()
@@ -128,7 +146,9 @@ class Session:
             output.append(self.inbox.take_released())
             output += self.subscriptions.take_difference(now)
             if not congested:
-                output += self.outbox.take()
+                output += self.outbox.take(now)
+            if self._catch_up.is_active and self.phase is Phase.ONLINE:
+                self._ping_for_backlog()
         data = b"".join(output)
         output.clear()
         if data:
@@ -138,25 +158,51 @@ class Session:
                     self.trace(line)
         return data
 
+    def _ping_for_backlog(self) -> None:
+        catch_up = self._catch_up
+        if not catch_up.is_round_open and not catch_up.is_stalled(settled := self.inbox.settled):
+            catch_up.open_round(settled)
+            self._output.append(self.watchdog.ping())
+            self._catch_up_ping = self.watchdog.last_ping
+
     def next_deadline(self) -> float:
         """When `on_time` next has something to do; infinity if never."""
-        if self.connected:
-            reply_deadline, _ = self.watchdog.reply_deadline(self._oldest_request())
-            return min(reply_deadline, self.watchdog.next_ping())
-        return self.watchdog.connack_deadline() if self.phase is Phase.CONNECTING else inf
+        watchdog = self.watchdog
+        if not self.connected:
+            return watchdog.connack_deadline() if self.phase is Phase.CONNECTING else inf
+        awaited = self.outbox.oldest_awaited
+        reply_deadline, _ = watchdog.reply_deadline(self._oldest_request())
+        return min(
+            reply_deadline,
+            watchdog.acknowledgement_deadline(awaited),
+            watchdog.next_probe(awaited),
+            watchdog.next_ping(),
+        )
 
     def on_time(self, now: float) -> None:
         if now < self.next_deadline():
             return
-        deadline, missing = now, "CONNACK"
-        if self.connected:
-            deadline, missing = self.watchdog.reply_deadline(self._oldest_request())
+        if not self.connected:
+            raise self._overdue("CONNACK")
+        watchdog, awaited = self.watchdog, self.outbox.oldest_awaited
+        if awaited is not None and now >= watchdog.acknowledgement_deadline(awaited):
+            missing = f"an acknowledgement of {blame.name_publication(awaited)}"
+            if not watchdog.is_skipped(awaited):
+                raise self._overdue(missing)
+            error = self._overdue(missing, "it answers pings, so check its quotas and access rules")
+            self.outbox.fail(awaited, str(error))  # Or its resend could end every connection.
+            raise error
+        deadline, missing = watchdog.reply_deadline(self._oldest_request())
         if now >= deadline:
-            raise LinkError(
-                f"the broker did not send {missing} within {self._options.reply_timeout:g} s; "
-                "it is overloaded, or the network is down"
-            )
-        self._output.append(self.watchdog.ping())
+            raise self._overdue(missing)
+        is_probe = now >= watchdog.next_probe(awaited)
+        self._output.append(watchdog.probe(now) if is_probe else watchdog.ping())
+
+    def _overdue(
+        self, missing: str, cause: str = "it is overloaded, or the network is down"
+    ) -> LinkError:
+        timeout = self._options.reply_timeout
+        return LinkError(f"the broker did not send {missing} within {timeout:g} s; {cause}")
 
     def _oldest_request(self) -> Request | None:
         return next(iter(self.subscriptions.requests.values()), None)
@@ -193,9 +239,19 @@ class Session:
 
     def _hand_over(self) -> Iterator[Event]:
         batch, self._batch = self._batch, []
-        if batch:
+        if self._catch_up.is_active and self._catch_up.rounds:
+            yield from self._sort_out_backlog(batch)
+        elif batch:
             yield batch
         self._output.append(self.inbox.commit())
+
+    def _sort_out_backlog(self, batch: list[Message]) -> Iterator[Event]:
+        # QoS 0 does not wait for the window, so behind the first round it is live.
+        for self._is_live_batch, run in groupby(batch, _is_qos_0):
+            if not self._is_live_batch and self._catch_up.is_stalled(self.inbox.settled):
+                self._catch_up.is_active = False
+            yield list(run)
+        self._is_live_batch = False
 
     def _on_oversized(self, skipped: Oversized) -> Iterator[Event]:
         yield from self._hand_over()
@@ -218,23 +274,32 @@ class Session:
             raise ProtocolError("a CONNACK with reserved flags set")
         if flags and self._options.clean_session:  # MQTT-3.2.2-1
             raise ProtocolError("Session Present for a clean session")
-        if flags:
-            self.outbox.session_resumed()
-            if self._endpoint != self._session_endpoint:
-                self.inbox.broker_changed()
-        else:
-            self._forget_session()
-        self._session_endpoint = self._endpoint
+        self._take_up_session(is_present=bool(flags))
         self.phase = Phase.ONLINE
         self.subscriptions.connection_made()
         yield Connected(bool(flags))
         if len(self.state.abandoned) >= QOS_2_WINDOW:
             yield Notice(
                 f"the broker may be holding {len(self.state.abandoned)} withdrawn QoS 2 messages, "
-                "and may discard new ones at its limit; connect once with a clean session"
+                f"and can hold few; at {QOS_2_LIMIT}, the session is discarded and begun anew"
             )
         self._output += self.subscriptions.take_difference(now)
-        yield from self._announce_ready()
+        if not self.subscriptions.requests:
+            self._catch_up.is_active = False  # No filter, no backlog.
+            yield from self._announce_subscribed()
+
+    def _take_up_session(self, is_present: bool) -> None:
+        broker = (self._endpoint, self._address)
+        if broker != self._last_broker:
+            self.outbox.broker_changed()
+            self._brokers.move_to(self._endpoint)
+            self.inbox.broker_changed(self._endpoint)
+            self._last_broker = broker
+        if is_present:
+            self.outbox.session_resumed()
+        else:
+            self._forget_session()
+        self._catch_up = CatchUp(is_present, self.inbox.settled)
 
     def _on_control(self, packet: Control, now: float) -> Iterator[Event]:
         kind, body = packet
@@ -243,6 +308,11 @@ class Session:
             raise ProtocolError("a second CONNACK")
         if kind == codec.PINGRESP:
             self.watchdog.on_pingresp()
+            catch_up = self._catch_up
+            is_ours = catch_up.rounds and self.watchdog.is_answered(self._catch_up_ping)
+            if catch_up.is_round_open and is_ours:
+                yield from self._hand_over()
+                catch_up.close_round(self.inbox.arrived)
         elif not packet_id:  # MQTT-2.3.1-1
             raise ProtocolError(f"a {codec.NAMES[kind]} with packet id 0")
         elif kind == codec.PUBREL:
@@ -255,13 +325,26 @@ class Session:
             for warning in self.subscriptions.on_answer(kind, packet_id, body[2:]):
                 yield from self._hand_over()
                 yield Notice(warning)
-            yield from self._announce_ready()
+            if not self.subscriptions.requests:
+                yield from self._announce_subscribed()
         else:
-            self._output.append(self.outbox.on_acknowledgement(kind, packet_id))
+            self.outbox.on_acknowledgement(kind, packet_id)
 
-    def _announce_ready(self) -> Iterator[Event]:
-        if not self._ready and not self.subscriptions.requests:
-            yield from self._hand_over()
-            if self.phase is Phase.ONLINE:
-                self._ready = True
-                yield Ready()
+    def _announce_subscribed(self) -> Iterator[Event]:
+        yield from self._hand_over()
+        if self._catch_up.is_active and not self._catch_up.rounds:
+            self._catch_up.close_round(self.inbox.arrived)
+        if self.phase is Phase.ONLINE:
+            yield Subscribed()
+        yield from self.announce_ready()
+
+    def announce_ready(self) -> Iterator[Event]:
+        """Also for an owner who has stopped reading, and may read on only once it is ready."""
+        if not self._ready and self.phase is Phase.ONLINE:
+            self._ready = True
+            yield Ready()
+
+
+def _is_qos_0(message: Message) -> bool:
+    _, _, packet_id, _ = message
+    return not packet_id

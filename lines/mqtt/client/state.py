@@ -1,7 +1,8 @@
 """What a session remembers from one connection to the next (MQTT-3.1.2-4, MQTT-4.1.0-1)."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
+from math import inf
 from typing import Protocol
 
 from kom.errors import LinkError
@@ -24,6 +25,13 @@ class Publication:
     waiter: Waiter | None = None
     packet_id: int = 0
     released: bool = False  # PUBREC has come, so only PUBREL may be sent from now on.
+    is_command: bool = False
+    on_sent: Callable[[], object] | None = None
+    deadline: float = inf
+    has_failed: bool = False
+    hang_ups: int = 0  # How often the broker closed instead of answering it.
+    sent_at: float = 0.0  # Of its latest packet.
+    position: float = 0  # Where that packet ends in the present connection's stream.
 
     @property
     def size(self) -> int:
@@ -31,12 +39,25 @@ class Publication:
 
     @property
     def withdrawn(self) -> bool:
-        # Only cancelling completes a waiter while its publication is still pending.
-        return self.waiter is not None and self.waiter.done()
+        """Whether nobody wants it sent any more: it is confirmed, cancelled or has failed."""
+        return self.has_failed or (self.waiter is not None and self.waiter.done())
+
+    def announce(self) -> bool:
+        """Tell the sender that the first byte is about to leave. Return whether it may."""
+        if self.on_sent is None or self.waiter is None:
+            return True
+        try:
+            self.on_sent()
+        except Exception as error:  # noqa: BLE001 - not handled, but carried over to the sender
+            if not self.waiter.done():
+                self.waiter.set_exception(error)
+        return not self.withdrawn
 
 
 @dataclass(slots=True)
 class SessionState:
+    """The session with the broker that last accepted a connection."""
+
     inflight: dict[int, Publication] = field(default_factory=dict)
     """Sent at QoS 1 or 2 and not yet confirmed, in the order in which they must be resent."""
 

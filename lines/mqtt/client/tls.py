@@ -56,6 +56,10 @@ class TlsLayer:
         self.failure: str | None = None
         self.unwrap(b"")  # Produces the ClientHello.
 
+    @property
+    def is_holding_back(self) -> bool:
+        return bool(self._unsent)
+
     def broker_warnings(self) -> list[str]:
         certificate = self._tls.getpeercert(binary_form=True)
         return expiry.warnings("the broker's certificate", [certificate] if certificate else [])

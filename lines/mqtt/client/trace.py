@@ -13,7 +13,8 @@ _BYTES_SHOWN = 200
 def describe_received(item: Item) -> Iterator[str]:
     if isinstance(item, list):
         for message in item:
-            yield f"<- {_publish_header(message)} payload={_cut(message[1])}"
+            _, payload, _, _ = message
+            yield f"<- {_publish_header(message)} payload={_cut(payload)}"
     elif isinstance(item, Oversized):
         yield f"<- {_publish_header(item.message)} skipped, {item.size} bytes"
     elif isinstance(item, Control):

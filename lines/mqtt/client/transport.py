@@ -7,8 +7,12 @@ kernel has everything that was written.
 import asyncio
 import os
 import socket
+import struct
 from collections.abc import Sequence
+from math import inf
 from typing import Protocol, cast
+
+from kom.sockets import discard_on_close, unsent_bytes
 
 CLOSED_BY_BROKER = "the broker closed the connection"
 
@@ -21,6 +25,10 @@ _MAX_WRITTEN_WHILE_CONGESTED = 4 * 1024 * 1024
 class Layer(Protocol):
     established: bool
     failure: str | None
+
+    @property
+    def is_holding_back(self) -> bool:
+        """Whether some of what `wrap` was given has not been passed down yet."""
 
     def unwrap(self, data: bytes) -> bytes:
         """What `data` holds for the layer above. A fault is left in `failure`."""
@@ -40,6 +48,7 @@ class Listener(Protocol):
 
 class Stream(asyncio.BufferedProtocol):
     _transport: asyncio.Transport
+    _socket: socket.socket
 
     def __init__(self, layers: Sequence[Layer], listener: Listener) -> None:
         """`layers` are listed from the wire upwards."""
@@ -49,16 +58,46 @@ class Stream(asyncio.BufferedProtocol):
         self._established = False
         self._finished = False
         self._written_while_congested = 0
+        self._written = 0
+        self._last_look = (0, 0)
         self.congested = False
 
     @property
     def closed(self) -> bool:
         return self._transport.is_closing() or any(layer.failure for layer in self._layers)
 
+    @property
+    def address(self) -> str | None:
+        peer = self._transport.get_extra_info("peername")
+        return str(peer[0]) if peer else None
+
+    @property
+    def position(self) -> float:
+        """How many bytes the broker must receive to have all that was written so far."""
+        return inf if any(layer.is_holding_back for layer in self._layers) else self._written
+
+    def has_arrived(self, position: float) -> bool:
+        """Whether TCP has acknowledged everything up to a `position`."""
+        return position <= self._acknowledged()
+
+    def _acknowledged(self) -> int:
+        if self._transport.is_closing():
+            return 0
+        buffered = self._transport.get_write_buffer_size() + unsent_bytes(self._socket.fileno())
+        return self._written - buffered
+
+    def is_uploading(self) -> bool:
+        """Whether some, but not all, of what was under way at the last call has arrived since."""
+        acknowledged, written = self._last_look
+        self._last_look = (now_acknowledged := self._acknowledged(), self._written)
+        return acknowledged < now_acknowledged < written
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
-        transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket = transport.get_extra_info("socket")
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        discard_on_close(self._socket)
         self._shake_hands()
 
     def _shake_hands(self) -> None:
@@ -98,6 +137,7 @@ class Stream(asyncio.BufferedProtocol):
             return
         if self.congested:
             self._written_while_congested += len(data)
+        self._written += len(data)
         self._transport.write(data)
         if self._written_while_congested > _MAX_WRITTEN_WHILE_CONGESTED:
             self._listener.on_closed("the broker has stopped reading what we send")
@@ -122,13 +162,22 @@ class Stream(asyncio.BufferedProtocol):
         data = b""
         for layer in reversed(self._layers):
             data = layer.wrap(data) + layer.goodbye()
+        self._written += len(data)
         self._transport.write(data)
         try:
             self._transport.write_eof()
         except OSError:  # The broker was quicker.
             self._transport.abort()
 
-    def abort(self) -> None:
+    def abort(self, guarded_until: float) -> None:
+        """Close, and discard what the kernel has not delivered.
+
+        After `finish` it may go on trying, unless bytes before `guarded_until` are among them.
+        """
+        if not self._transport.is_closing() and self.has_arrived(
+            guarded_until if self._finished else self._written
+        ):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 0, 0))
         self._transport.abort()
 
     def eof_received(self) -> None:

@@ -1,12 +1,13 @@
 """The clocks of one connection: when to ping, and when the broker has taken too long."""
 
 from collections import deque
+from collections.abc import Sequence
 from math import inf
 
 from lines.mqtt.client import codec
 from lines.mqtt.client.errors import PublishError
 from lines.mqtt.client.options import ClientOptions
-from lines.mqtt.client.state import Waiter
+from lines.mqtt.client.state import Publication, Waiter
 from lines.mqtt.client.subscriptions import Request
 
 # Timers fire late, never early, and the ping has to leave within the period (MQTT-3.1.2-23).
@@ -28,6 +29,10 @@ class Watchdog:
         self._pinged_at: float | None = None
         self._round_trips: deque[tuple[int, Waiter]] = deque()
         self._sent_at = now
+        self._unhindered_since = now
+        self._probe = 0  # The number of the last ping that was sent after an overdue answer.
+        self._probed_at = -inf
+        self._probe_answered_at: float | None = None
 
     def sent(self, now: float) -> None:
         self._sent_at = now
@@ -47,20 +52,32 @@ class Watchdog:
     def set_paused(self, paused: bool, now: float) -> None:
         """The broker cannot be blamed for answers that we do not read."""
         if self._paused and not paused:
-            self._heard_at = self._backlog_seen_at = now
+            self._heard_at = self._backlog_seen_at = self._unhindered_since = now
         self._paused = paused
 
-    def ping(self, waiter: Waiter | None = None) -> bytes:
+    def still_uploading(self, now: float) -> None:
+        """Nor can it answer what a slow link has not brought it yet."""
+        self._heard_at = self._backlog_seen_at = self._unhindered_since = now
+
+    def ping(self, waiters: Sequence[Waiter] = ()) -> bytes:
         self._pings_sent += 1
-        if waiter is not None:
-            self._round_trips.append((self._pings_sent, waiter))
+        self._round_trips.extend((self._pings_sent, waiter) for waiter in waiters)
         return codec.packet(codec.PINGREQ)
+
+    @property
+    def last_ping(self) -> int:
+        return self._pings_sent
+
+    def is_answered(self, ping: int) -> bool:
+        return self._pings_answered >= ping
 
     def on_pingresp(self) -> None:
         self._pings_answered = min(self._pings_answered + 1, self._pings_sent)
         if self._pings_answered == self._pings_sent:
             self._pinged_at = None
-        if self._round_trips and self._round_trips[0][0] == self._pings_answered:
+        if self._pings_answered == self._probe and self._probe_answered_at is None:
+            self._probe_answered_at = self._heard_at
+        while self._round_trips and self._round_trips[0][0] == self._pings_answered:
             _, waiter = self._round_trips.popleft()
             if not waiter.done():
                 waiter.set_result(None)
@@ -79,6 +96,30 @@ class Watchdog:
         if self._pinged_at is not None:
             silent_since = max(silent_since, self._sent_at)  # One ping an interval, not a flood.
         return min(keep_alive_due, silent_since + self._ping_interval)
+
+    def next_probe(self, awaited: Publication | None) -> float:
+        """A ping tells an answer that is stuck behind other traffic from one that is skipped."""
+        if awaited is None or self._paused or awaited.sent_at < self._probed_at:
+            return inf
+        return awaited.sent_at + self._reply_timeout / 2
+
+    def probe(self, now: float) -> bytes:
+        self._probe, self._probed_at, self._probe_answered_at = self._pings_sent + 1, now, None
+        return self.ping()
+
+    def is_skipped(self, awaited: Publication) -> bool:
+        """Whether the broker has answered a ping that was sent after it."""
+        return self._probe_answered_at is not None and awaited.sent_at < self._probed_at
+
+    def acknowledgement_deadline(self, awaited: Publication | None) -> float:
+        if awaited is None or self._paused:
+            return inf
+        since = max(awaited.sent_at, self._unhindered_since)
+        if self._probe_answered_at is not None and self.is_skipped(awaited):
+            return max(
+                since + self._reply_timeout, self._probe_answered_at + self._reply_timeout / 2
+            )
+        return max(since, self._heard_at) + self._reply_timeout
 
     def connack_deadline(self) -> float:
         return self._started_at + self._reply_timeout

@@ -15,6 +15,8 @@ _SUBPROTOCOL = "mqtt"  # MQTT-6.0.0-3
 
 
 class WebSocketLayer:
+    is_holding_back = False
+
     def __init__(self, endpoint: Endpoint) -> None:
         self._websocket = WSConnection(ConnectionType.CLIENT)
         request = events.Request(

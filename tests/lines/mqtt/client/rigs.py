@@ -26,6 +26,7 @@ class SessionRig:
         self.now = 0.0
         self.events = []
         self.messages = []
+        self.backlog = []
         self.hold = False
         self.tickets = []
 
@@ -44,6 +45,8 @@ class SessionRig:
             self.events.append(event)
             if isinstance(event, list):
                 self.messages += event
+                if self.session.is_catching_up:
+                    self.backlog += (payload for _, payload, _, _ in event)
                 if self.hold:
                     self.tickets += map(self.session.inbox.defer, event)
 
@@ -53,9 +56,9 @@ class SessionRig:
     def expect(self, *parts):
         assert self.sent().hex(" ") == wire(*parts).hex(" ")
 
-    def publish(self, payload, qos, retain=False):
+    def publish(self, payload, qos, retain=False, **more):
         future = Future()
-        self.session.outbox.add(Publication(b"t", payload, qos * 2 + retain, future))
+        self.session.outbox.add(Publication(b"t", payload, qos * 2 + retain, future, **more))
         return future
 
     def at(self, now):
@@ -123,6 +126,13 @@ class ClientRig:
         await until(lambda: "ready" in self.handler.calls or self.task.done())
         if self.task.done():
             self.task.result()
+
+    async def command(self, payload, qos, topic="t"):
+        """Start a command, and return its task once it has been sent."""
+        sent = asyncio.Event()
+        task = asyncio.create_task(self.client.command(topic, payload, qos, False, sent.set))
+        await asyncio.wait_for(sent.wait(), 15)
+        return task
 
     async def accept(self, broker, session_present=False):
         peer = await broker.handshake(session_present)

@@ -2,7 +2,7 @@ import pytest
 
 from lines.mqtt.client import PublishError
 from lines.mqtt.client.errors import ProtocolError
-from lines.mqtt.client.session import Notice
+from lines.mqtt.client.events import Notice
 from tests.lines.mqtt.client.rigs import SessionRig
 
 
@@ -135,12 +135,72 @@ def test_withdrawn_is_not_resent_and_a_qos_2_id_stays_taken(rig, qos, next_id):
     rig.expect("32 05 00 01 74", next_id)
 
 
-def test_withdrawn_after_pubrec_is_still_released(rig):
+def test_withdrawn_after_pubrec_is_not_released_again(rig):
     future = rig.publish(b"a", 2)
     rig.sent()
     rig.feed("50 02 00 01")
+    rig.expect("62 02 00 01")
     future.cancel()
-    rig.connect(present=True).expect("62 02 00 01")
+    rig.connect(present=True).expect()
+    assert rig.session.state.abandoned == {1}
+
+
+@pytest.mark.parametrize("cancel_first", [True, False])
+def test_late_pubrec_is_not_answered(rig, cancel_first):
+    future = rig.publish(b"a", 2)
+    rig.sent()
+    steps = [future.cancel, lambda: rig.feed("50 02 00 01")]
+    for step in steps if cancel_first else reversed(steps):
+        step()
+    rig.expect()
+    assert rig.session.state.abandoned == {1}
+
+
+def test_deadline_holds_though_the_cancellation_is_late(rig):
+    future = rig.publish(b"a", 2, deadline=5)
+    rig.sent()
+    rig.now = 5
+    rig.feed("50 02 00 01")
+    rig.expect()
+    assert failed(future)
+
+
+def test_withdrawn_does_not_hold_the_window():
+    rig = SessionRig(max_inflight=1).connect()
+    future = rig.publish(b"a", 1)
+    rig.publish(b"b", 1)
+    rig.expect("32 06 00 01 74 00 01 61")
+    future.cancel()
+    rig.expect("32 06 00 01 74 00 02 62")
+
+
+def test_abandoned_ids_count_against_the_brokers_room(rig):
+    rig.session.state.abandoned.update(range(100, 119))
+    first, second = rig.publish(b"a", 2), rig.publish(b"b", 2)
+    rig.expect("34 06 00 01 74 00 01 61")
+    first.cancel()
+    rig.feed("50 02 00 01")
+    rig.expect()
+    assert failed(second)
+    assert rig.session.needs_renewal
+
+
+def test_message_that_makes_the_broker_hang_up_is_given_up(rig):
+    future = rig.publish(b"a", 2)
+    for _ in range(3):
+        assert rig.sent()
+        assert "QoS 2 PUBLISH to t" in rig.session.on_hang_up()
+        rig.connect(present=True)
+    rig.expect()
+    assert failed(future)
+
+
+def test_what_the_broker_took_before_is_not_blamed(rig):
+    rig.publish(b"a", 1)
+    rig.publish(b"b", 1)
+    rig.sent()
+    rig.feed("40 02 00 01")
+    assert rig.session.on_hang_up() is None
 
 
 def test_many_abandoned_ids_are_warned_of_until_the_session_ends(rig):

@@ -80,6 +80,47 @@ def test_half_a_packet_times_out_only_without_progress(rig):
     times_out(rig, 39, "the rest of a packet")
 
 
+def test_skipped_acknowledgement_times_out_and_is_not_asked_for_again(rig):
+    future = rig.publish(b"", 1)
+    rig.sent()
+    rig.at(10)
+    rig.expect("C0 00")
+    rig.feed("D0 00")
+    rig.at(15)
+    rig.feed(MESSAGE, "30")
+    times_out(rig, 20, "an acknowledgement of a QoS 1 PUBLISH to t")
+    assert "quotas" in str(future.exception(0))
+    rig.connect(present=True).expect()
+
+
+def test_acknowledgement_may_be_stuck_behind_traffic_and_a_dead_link_resends(rig):
+    rig.publish(b"", 1)
+    rig.sent()
+    rig.at(10)
+    rig.sent()
+    rig.at(15)
+    rig.feed(MESSAGE)
+    times_out(rig, 35, "an acknowledgement of .*")
+    rig.connect(present=True).expect("3A 05 00 01 74 00 01")
+
+
+def test_pubcomp_and_withdrawn_messages_have_a_timeout_too(rig):
+    future = rig.publish(b"", 2)
+    rig.sent()
+    rig.at(5)
+    rig.feed("50 02 00 01")
+    rig.sent()
+    future.cancel()
+    times_out(rig, 25, "an acknowledgement of a QoS 2 PUBLISH to t")
+
+
+def test_slow_upload_is_given_time(rig):
+    rig.publish(b"", 1)
+    rig.sent()
+    rig.session.watchdog.still_uploading(19)
+    times_out(rig, 39, "an acknowledgement of .*")
+
+
 def test_pause_suspends_timeouts_but_not_pings(rig):
     rig.feed("30 7F 00")
     rig.session.watchdog.set_paused(True, 0)

@@ -55,16 +55,27 @@ class Conversion:
         if not self.scaled:
             return self._parse(raw)
         number = raw if type(raw) is int else to_number(raw)
-        try:
-            value = (number * self._factor + self._addend) / self._divisor
-        except OverflowError:
-            value = math.inf
+        value = self.scale_up(number)
         if value - value:
             raise BadValue(f"{quoted(raw)} is too large once scaled")
         if self._kind is Kind.INTEGER:
-            exact = (Fraction(number) * self._factor + self._addend) / self._divisor
+            exact = (Fraction(repr(number)) * self._factor + self._addend) / self._divisor
             return to_integer(round_half_up(exact))
         return value
+
+    def scale_up(self, number: float) -> float:
+        """A float counts as the short decimal that it stands for: 0.57 times 100 is 57."""
+        if not self.scaled:
+            return number
+        try:
+            if type(number) is float:
+                size = abs(number)
+                unit = 10**18 if size < 1e-3 else 10**12 if size < 1e3 else 10**6
+                if (whole := round(number * unit)) / unit == number:
+                    return (whole * self._factor + self._addend * unit) / (self._divisor * unit)
+            return (number * self._factor + self._addend) / self._divisor
+        except OverflowError:
+            return math.inf
 
     def to_raw(self, value: Value) -> Value:
         """Undo the scaling. A scaled result is an int whenever it is whole."""

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Collection
-from dataclasses import asdict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import asdict, replace
 from typing import Self
 
 from kom.config.apart import load_here
@@ -11,11 +11,16 @@ from kom.config.problems import ConfigError
 from kom.config.site import LineDefinition, Site
 from kom.errors import KomError
 from kom.line import Line, LineContext
+from kom.modes import Modes
 from kom.reload import Decisions, Differences, changed_settings, update_line
+from kom.stations import Station
 from kom.store.store import Store
 from kom.supervisor import supervise
 from kom.table import PointTable
 from kom.writes import Writer
+
+STOP_GRACE = 3.0
+"""Seconds that writes in flight get to finish when the driver stops."""
 
 log = logging.getLogger("kom")
 
@@ -33,7 +38,9 @@ class Driver:
         """How a reload reads the file."""
         self.table = PointTable()
         self.store = Store(site.state_dir, site.store, self.table)
-        self.writer = Writer(self.store)
+        self.writer = Writer(self.store, self.table)
+        self.modes = Modes(self.store)
+        self.on_reloaded: list[Callable[[], object]] = []
         self._context = LineContext(self.table, self.writer, site.state_dir, self.store)
         self._only_lines = only_lines
         self.lines: dict[str, Line] = {
@@ -49,13 +56,15 @@ class Driver:
         except KomError:
             await self.store.close()
             raise
-        self.writer.restore_holds(self.lines)
+        self._restore_decisions()
+        self.store.memory.on_loaded.append(self._restore_decisions)
         for line in self.lines.values():
             self._start(line)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._changing.acquire()  # for good: no reload may follow
+        await self.writer.stop(STOP_GRACE)
         await asyncio.gather(*(self._stop(line) for line in self.lines.values()))
         await self.store.close()
 
@@ -70,6 +79,8 @@ class Driver:
                     log.error("%s", str(problem).replace("\n ", ";"))
                 raise
             found = await self._apply(site)
+            for listener in self.on_reloaded:
+                listener()
         counts = [
             f"{len(names)} {key.replace('_', ' ')}" for key, names in asdict(found).items() if names
         ]
@@ -86,7 +97,10 @@ class Driver:
             if name not in wanted
             or changed_settings(line.config, wanted[name].config) - line.live_settings
         ]
+        for line in ending:
+            self.writer.recall(line, for_good=True)
         await asyncio.gather(*map(self._stop, ending))
+        former = {line.name: line for line in ending}
         for line in ending:
             for station in list(line.stations.values()):
                 decisions.remove_station(station)
@@ -98,27 +112,40 @@ class Driver:
             if name in self.lines:
                 update_line(self.lines[name], definition, decisions, found)
                 continue
-            self.lines[name] = self._build(definition, decisions)
+            self.lines[name] = self._build(definition, decisions, former.get(name))
             self._start(self.lines[name])
             if name not in found.reconnected:
                 found.added.append(name)
         self.lines = {name: self.lines[name] for name in wanted}
-        stations = (each for line in self.lines.values() for each in line.stations.values())
-        self.table.reorder(stations)
+        self.table.reorder(self._stations())
         self.store.adapt(self.lines)
-        self.writer.restore_holds(self.lines)
+        self._restore_decisions()
         return found
+
+    def _stations(self) -> Iterator[Station]:
+        return (each for line in self.lines.values() for each in line.stations.values())
+
+    def _restore_decisions(self) -> None:
+        self.writer.restore_holds(self.lines)
+        self.modes.restore(list(self._stations()))
 
     def _chosen(self, site: Site) -> dict[str, LineDefinition]:
         only = self._only_lines
         return {name: line for name, line in site.lines.items() if not only or name in only}
 
-    def _build(self, definition: LineDefinition, decisions: Decisions | None = None) -> Line:
-        line = definition.protocol(definition.name, definition.config, self._context)
+    def _build(
+        self,
+        definition: LineDefinition,
+        decisions: Decisions | None = None,
+        predecessor: Line | None = None,
+    ) -> Line:
+        line: Line = definition.protocol(definition.name, definition.config, self._context)
         for name, station in definition.stations.items():
             line.add_station(name, station)
         if decisions is not None:
             decisions.restore(line)
+        if predecessor is not None and type(predecessor) is type(line):
+            line.take_over_from(predecessor)
         line.compile()
         return line
 
@@ -140,7 +167,9 @@ def _keep_fixed_sections(old: Site, new: Site, found: Differences) -> None:
         "sedona": old.sedona != new.sedona,
         "state_dir": old.state_dir != new.state_dir,
     }
-    for section in filter(is_fixed.get, is_fixed):
-        setattr(new, section, getattr(old, section))
-        found.needs_restart.append(section)
+    found.needs_restart += filter(is_fixed.get, is_fixed)
+    new.sedona, new.state_dir = old.sedona, old.state_dir
+    # A listener that other machines can reach keeps its token for as long as it is open.
+    token = new.api.token or (None if old.api.listen.is_loopback else old.api.token)
+    new.api = replace(new.api, listen=old.api.listen, tls=old.api.tls, token=token)
     found.changed += [key for key in ("api", "store") if getattr(old, key) != getattr(new, key)]

@@ -8,25 +8,24 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn
+from typing import Any, ClassVar, Generic, NoReturn
 
 from typing_extensions import TypeVar
 
 from kom import times
+from kom.commands import Command
 from kom.config.fields import Finding
 from kom.config.model import LineConfig, PointConfig, StationConfig
 from kom.config.site import LineDefinition, StationDefinition
 from kom.errors import KomError
+from kom.keeping import Keeper
 from kom.log import Tracer
 from kom.points import Point, PointConfigT
+from kom.seen import Browser
 from kom.stations import Station, StationConfigT
-from kom.store.store import Store
 from kom.table import PointTable
 from kom.values import Value
 from kom.writes import Delivery, Writer
-
-if TYPE_CHECKING:
-    from kom.browse import Browser
 
 LineConfigT = TypeVar("LineConfigT", bound=LineConfig, default=Any)
 
@@ -38,7 +37,7 @@ class LineContext:
     table: PointTable
     writer: Writer
     state_dir: Path
-    store: Store
+    store: Keeper
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +73,8 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         {"description", "hard_error_after", "mode"}
     )
     """The same for a station. Any other makes its points wait for a new reading."""
+    identity_settings: ClassVar[frozenset[str]] = frozenset({"address"})
+    """Station settings that name the device. While they stay, so does what KOM knows of it."""
 
     def __init__(self, name: str, config: LineConfigT, context: LineContext) -> None:
         self.name = name
@@ -119,7 +120,7 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         """Rows for `kom check --plan`: what the compiled line is going to do."""
         return ()
 
-    def browser(self) -> "Browser":
+    def browser(self) -> Browser:
         """What the line has seen, configured or not."""
         hint = "; try kom scan" if type(self).scan is not Line.scan else ""
         raise KomError(f"line {self.name} has nothing to browse{hint}")
@@ -146,11 +147,15 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
     async def write(self, point: Point[PointConfigT], raw: Value) -> Delivery:
         """Send an unscaled value once, and return when the protocol has confirmed it.
 
-        Raise a WriteError otherwise. Cancelled at the deadline: nothing may be sent after that.
+        Raise a KomError with the cause otherwise. Cancelled at the deadline: nothing may be sent
+        after that. Begin with `track_write`, and the core can tell "not done" from "unknown".
         """
 
     async def accompany(self) -> None:
         """Work that goes on for as long as the line exists, connected or not."""
+
+    def take_over_from(self, predecessor: "Line") -> None:
+        """A reload has replaced a line of this class. Called before the first `compile`."""
 
     def on_mode_changed(self, station: Station[StationConfigT, PointConfigT]) -> None:
         """A station was stopped, simulated or started."""
@@ -173,6 +178,13 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         self.error = None
         self.counters["connects"] += 1
         self.log.info("connected to %s", peer)
+
+    def track_write(self, point: Point[PointConfigT]) -> Command:
+        """Within `write`: the command counts as not sent until its `mark_sent` is called.
+
+        Until then the core may cancel `write`, and call it again once a reload has been applied.
+        """
+        return self.context.writer.track(point)
 
     def complain(self, counter: str, template: str, *details: object) -> None:
         """Count and log trouble that the line survives. The log is limited per `template`."""
@@ -197,7 +209,7 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         self.error = reason
         stamp = times.now()
         for station in self.stations.values():
-            station.mark_down(f"link down: {reason}", stamp=stamp)
+            station.interrupt(f"link down: {reason}", stamp)
 
     def describe(self) -> dict[str, Any]:
         return self.summary() | {"stations": [each.describe() for each in self.stations.values()]}

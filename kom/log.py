@@ -17,6 +17,8 @@ from kom.text import printable
 
 BURST, WINDOW = 10, 60.0
 """At most BURST records of one cause in WINDOW seconds."""
+ON_RECORD = {"is_on_record": True}
+"""As `extra`, for what no limit may hide."""
 LONGEST_LINE = 2000
 _QUEUE_SIZE = 10_000
 _MOST_CAUSES = 10_000
@@ -80,7 +82,7 @@ class RateLimit(logging.Filter):
         self._allowances: dict[tuple[str, str, str], _Allowance] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if record.name.startswith(_TRACE):
+        if record.name.startswith(_TRACE) or hasattr(record, "is_on_record"):
             return True
         cause = (record.name, str(record.msg), getattr(record, "subject", ""))
         now = self._clock()

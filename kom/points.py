@@ -1,6 +1,9 @@
-"""A point: one value with its time and validity."""
+"""A point: one value with its time, validity and origin."""
 
+import asyncio
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from typing_extensions import TypeVar
@@ -21,6 +24,37 @@ Tap = Callable[["Point"], object]
 """Called inside the line's hot path after each change: it must be quick and must not raise."""
 
 NO_VALUE_YET = "no value received yet"
+NOT_REPORTED = "the device has not reported the written value"
+_NEVER = -1
+_ALMOST = 1 - 1e-9
+"""In floats 0.3 - 0.2 is less than 0.1, and must still pass a deadband of 0.1."""
+
+
+class Origin(StrEnum):
+    LIVE = "live"
+    RETAINED = "retained"
+    """Any replay."""
+    COMMANDED = "commanded"
+    START = "start"
+    SIMULATED = "simulated"
+
+
+@dataclass(slots=True)
+class _BeforeCommand:
+    """What the point showed when a command left. It lasts until the device's next word."""
+
+    value: Any
+    reason: str | None
+    origin: Origin | None
+    timer: asyncio.TimerHandle | None = None
+
+
+class PointState(NamedTuple):
+    value: Any
+    reason: str | None
+    origin: Origin | None
+    read_at: int
+    may_refill: bool
 
 
 class PastSample(NamedTuple):
@@ -34,9 +68,13 @@ class Point(Generic[PointConfigT]):
     """`time` is that of the latest reading; taps hear only of changes."""
 
     __slots__ = (
+        "_before_command",
+        "_read_at",
         "_watchdog",
         "config",
         "conversion",
+        "may_refill",
+        "origin",
         "pending",
         "priority",
         "reason",
@@ -58,16 +96,19 @@ class Point(Generic[PointConfigT]):
         self.value: Any = None
         self.time = time
         self.reason: str | None = NO_VALUE_YET
+        self.origin: Origin | None = None
+        self.may_refill = True
+        """It has had no reading, or lost one only to KOM's own outage: a replay may fill it."""
+        self._read_at: int | None = _NEVER
+        self._before_command: _BeforeCommand | None = None
         self.priority: int | None = None
         self.pending: Value | None = None
         """A written value that waits for a device that calls in."""
         self.taps: tuple[Tap, ...] = ()
         self.shortcut: type | None = None
-        """While set, a raw value of this type needs no conversion and no check."""
+        """While set, a live raw value of this type needs no conversion and no check."""
         self._watchdog = Watchdog(config.stale_after, self._expire) if config.stale_after else None
-        if config.start_value is not None:
-            self.value = CONVERTERS[config.type.kind](config.start_value)
-            self.reason = None
+        self.take_start_value()
 
     @property
     def valid(self) -> bool:
@@ -78,8 +119,24 @@ class Point(Generic[PointConfigT]):
         """`line.station.point`. Kept and indexed, it would be a fifth of a point's memory."""
         return f"{self.station.full_name}.{self.short_name}"
 
+    @property
+    def read_at(self) -> int:
+        """The time of the last reading. Unlike `time`, no command or invalidation moves it."""
+        return self.time if self._read_at is None else self._read_at
+
+    @property
+    def is_read_back(self) -> bool:
+        return self.config.is_read_back or self.config.readback_timeout is not None
+
+    @property
+    def readback_timeout(self) -> float:
+        seconds: float = self.config.readback_timeout or self.station.line.config.write_timeout
+        return seconds
+
+    # Readings.
+
     def update(self, raw: object, time: int, *, always_report: bool = False) -> None:
-        """Take a reading from the device. One that makes no sense invalidates the point."""
+        """Take a live reading from the device. One that makes no sense invalidates the point."""
         if type(raw) is self.shortcut and (type(raw) is not float or raw - raw == 0):
             self.time = time
             if raw != self.value or always_report:
@@ -94,10 +151,21 @@ class Point(Generic[PointConfigT]):
         except BadValue as error:
             self.invalidate(str(error), time)
             return
-        deadband = self.config.deadband
-        if deadband and self.reason is None and abs(value - self.value) < deadband:
-            value = self.value
+        if self.config.deadband:
+            value = self.past_deadband(value)
         self.set(value, time, always_report=always_report)
+
+    def past_deadband(self, value: Any) -> Any:
+        """The value to show for a reading. Only an earlier reading can absorb a small change."""
+        is_reading = self.reason is None and self._read_at is None
+        return self.value if is_reading and self.config.deadband and self.holds(value) else value
+
+    def holds(self, value: Any) -> bool:
+        """Whether its last value, if it has one, is the same within the deadband."""
+        if self.value is None or value == self.value:
+            return True
+        deadband = self.config.deadband
+        return bool(deadband) and abs(value - self.value) < deadband * _ALMOST
 
     def update_past(self, raw: object, time: int, reason: str | None = None) -> None:
         """Pass on a sample from the device's own history. The live value stays as it is."""
@@ -108,40 +176,160 @@ class Point(Generic[PointConfigT]):
             value = self.conversion.from_raw(raw) if reason is None else None
         except BadValue as error:
             reason = str(error)
-        self.station.line.table.report_past(PastSample(self, value, reason, time))
+        self.report_past(value, time, reason)
 
-    def set(self, value: Value, time: int, *, always_report: bool = False) -> None:
-        """Store a value that is already of the point's type and scale."""
+    def report_past(self, value: Any, time: int, reason: str | None = None) -> None:
+        """The same for a value that is already of the point's type and scale."""
+        if self.taps:
+            self.station.line.table.report_past(PastSample(self, value, reason, time))
+
+    def set(
+        self, value: Value, time: int, *, always_report: bool = False, origin: Origin = Origin.LIVE
+    ) -> None:
+        """Store a reading that is already of the point's type and scale."""
         changed = always_report or value != self.value or self.reason is not None
         self.value = value
         self.time = time
-        self.reason = None
-        if self.station.active:
+        self.reason = self._read_at = None
+        self.may_refill = False
+        if self._before_command is not None:
+            self._drop_command()
+        if origin is not Origin.LIVE:
+            self.shortcut = None
+        elif self.station.active:
             if self._watchdog is not None:
                 self._watchdog.feed()
             elif not self.config.deadband:
                 self.shortcut = self.conversion.native
+        was, self.origin = self.origin, origin
         if changed:
             for tap in self.taps:
                 tap(self)
+        elif origin is not was:
+            self.report_status()
+
+    def refill(self, value: Value, time: int, heard_at: float, *, always_report: bool) -> bool:
+        """Show a replayed value, whose age counts from `heard_at`. False if it is stale already."""
+        if self._watchdog is not None:
+            self._watchdog.feed_as_of(heard_at)
+            if not self._watchdog.resume():
+                if self.value is None:
+                    self.value, self.origin, self._read_at = value, Origin.RETAINED, time
+                self._expire()
+                return False
+        value = self.past_deadband(value)
+        self.set(value, time, always_report=always_report, origin=Origin.RETAINED)
+        return True
+
+    def take_start_value(self) -> None:
+        """Unless it has been written or read since."""
+        start = self.config.start_value
+        if start is not None and self.origin in (None, Origin.START):
+            self.value = CONVERTERS[self.config.type.kind](start)
+            self.reason, self.origin = None, Origin.START
+        elif self.origin is Origin.START:
+            self.value, self.reason, self.origin = None, NO_VALUE_YET, None
+
+    def state(self) -> PointState:
+        return PointState(self.value, self.reason, self.origin, self.read_at, self.may_refill)
+
+    def return_to(self, state: PointState) -> None:
+        """Without telling anybody."""
+        self.value, self.reason, self.origin, self._read_at, self.may_refill = state
+
+    def inherit(self, former: "Point") -> None:
+        """From the point that a reload has replaced, and that had the same source."""
+        self._read_at, self.may_refill = former.read_at, former.may_refill
+        if self.config.is_local and former.origin is Origin.COMMANDED:
+            self.value, self.reason, self.origin = former.value, None, former.origin
+            self.report_status()
+
+    # Losing a value.
 
     def invalidate(self, reason: str, time: int) -> None:
         """The point keeps its last value, and says why it cannot be trusted."""
+        self.may_refill = self.may_refill and self._read_at == _NEVER
+        if self._before_command is not None:
+            self._drop_command()
+        self.restate(reason, time)
+
+    def interrupt(self, reason: str, time: int) -> None:
+        """The same when only KOM's own outage is to blame, so that a replay can undo it."""
+        is_intact = self.reason is None and self.origin is not Origin.COMMANDED
+        self.may_refill = self.may_refill or is_intact
+        self._drop_command()
+        self.restate(reason, time)
+
+    def distrust(self, reason: str, time: int) -> None:
+        """The device may have changed unheard: nothing that it said before can restore this."""
+        self.invalidate(self.reason or reason, time)
+        self.may_refill = False
+
+    def restate(self, reason: str, time: int) -> None:
+        """Give another reason, without judging whose fault it is."""
         if reason == self.reason:
             return
+        self._leave_reading()
         self.reason = reason
         self.time = time
-        self.shortcut = None
         if self._watchdog is not None:
             self._watchdog.stop()
         self.report()
+
+    # Commands.
+
+    def expect_report(self) -> None:
+        """A command is leaving: whatever the device says from now on outranks it."""
+        if self._before_command is None:
+            self._before_command = _BeforeCommand(self.value, self.reason, self.origin)
+        self.shortcut = None
+
+    def show_commanded(self, value: Value, seconds: float | None) -> bool:
+        """For that long, or until the next reading. False if that has come already."""
+        before = self._before_command
+        if before is None and seconds is not None:
+            return False
+        self._drop_command()
+        if before is not None and seconds is not None:
+            self._before_command = before
+            before.timer = asyncio.get_running_loop().call_later(seconds, self._revert, before)
+        if self._watchdog is not None and self.station.active and not self.is_read_back:
+            self._watchdog.feed()
+        self._leave_reading()
+        self.value, self.time, self.reason = value, times.now(), None
+        self.origin, self.may_refill = Origin.COMMANDED, False
+        self.report()
+        return True
+
+    def _revert(self, before: _BeforeCommand) -> None:
+        self._before_command, written = None, self.value
+        if not self.is_read_back and self.station.error is None:
+            return
+        reason = self.station.error or before.reason
+        if self.is_read_back and (reason is not None or before.value != written):
+            self.station.line.complain("commands_ignored", "%s: %s", self.name, NOT_REPORTED)
+        if reason is not None:
+            self.restate(NOT_REPORTED if reason == NO_VALUE_YET else reason, times.now())
+        elif before.value == written:
+            self.origin = before.origin
+            self.report_status()
+        else:
+            self.value, self.origin, self.time = before.value, before.origin, times.now()
+            self.report()
+
+    def _drop_command(self) -> None:
+        before, self._before_command = self._before_command, None
+        if before is not None and before.timer is not None:
+            before.timer.cancel()
+
+    # Telling others.
 
     def report(self) -> None:
         for tap in self.taps:
             tap(self)
 
     def report_status(self) -> None:
-        """The hold or the pending write has changed. That is no new sample for the store."""
+        """The hold, origin or pending write has changed. That is no new sample for the store."""
         with self.station.line.table.transient():
             self.report()
 
@@ -155,6 +343,7 @@ class Point(Generic[PointConfigT]):
             "valid": self.reason is None,
             "reason": self.reason,
             "time": times.to_iso(self.time),
+            "origin": self.origin,
             "unit": config.unit,
             "priority": self.priority,
         }
@@ -164,6 +353,10 @@ class Point(Generic[PointConfigT]):
 
     def _expire(self) -> None:
         self.invalidate(f"stale: no value for {self.config.stale_after:g} s", times.now())
+
+    def _leave_reading(self) -> None:
+        """`time` is about to mean something else."""
+        self._read_at, self.shortcut = self.read_at, None
 
 
 def update_points(points: Iterable[Point], raws: Iterable[Any], time: int) -> None:

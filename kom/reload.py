@@ -10,7 +10,10 @@ from kom.line import Line
 from kom.points import Point
 from kom.stations import Station
 
-_POINT_LABELS = {"alias", "unit", "description", "archive", "min", "max", "start_value"}
+_POINT_LABELS = {
+    *("alias", "unit", "description", "archive"),
+    *("min", "max", "start_value", "readback_timeout"),
+}
 """Settings whose change leaves a point's value true."""
 
 
@@ -35,35 +38,46 @@ def changed_settings(old: Any, new: Any) -> set[str]:
 
 
 class Decisions:
-    """What operators have decided at run time. It outlives the objects that a reload replaces."""
+    """What operators have decided and KOM has learnt. It outlives what a reload replaces."""
 
     def __init__(self) -> None:
-        self._modes: dict[str, tuple[Mode, Mode]] = {}
-        self._holds: dict[str, int] = {}
+        self._stations: dict[str, tuple[Station, Mode]] = {}
+        self._points: dict[str, Point] = {}
 
     def remove_station(self, station: Station) -> None:
-        self._modes[station.full_name] = station.config.mode, station.mode
+        self._stations[station.full_name] = station, station.mode
         station.retire()
         self.remove_points(station, list(station.points))
         station.line.discovered.discard(station)
         del station.line.stations[station.name]
 
     def remove_points(self, station: Station, points: list[Point]) -> None:
-        for point in points:
-            if (hold := station.real_hold(point)) is not None:
-                self._holds[point.name] = hold
+        self._points.update((point.name, point) for point in points)
         station.remove_points(points)
         station.line.discovered.difference_update(points)
 
     def restore(self, line: Line) -> None:
         """Call it before `compile`, so that a station that was stopped never goes live."""
         for station in line.stations.values():
-            for point in station.points if self._holds else ():
-                if point.name in self._holds and point.config.type.is_output:
-                    station.restore_hold(point, self._holds.pop(point.name))
-            configured, chosen = self._modes.pop(station.full_name, (None, None))
-            if chosen is not None and configured is station.config.mode:
-                station.enter_mode(chosen)
+            former, mode = self._stations.pop(station.full_name, (station, station.mode))
+            if former is station or _is_same_device(former, station):
+                if former is not station:
+                    station.inherit(former)
+                for point in station.points if self._points else ():
+                    old = self._points.pop(point.name, None)
+                    if old is not None and _is_same_value(old, point):
+                        point.inherit(old)
+            if former.config.mode is station.config.mode:
+                station.enter_mode(mode)
+
+
+def _is_same_device(old: Station, new: Station) -> bool:
+    identity = new.line.identity_settings | {"protocol"}
+    return identity.isdisjoint(changed_settings(old.config, new.config))
+
+
+def _is_same_value(old: Point, new: Point) -> bool:
+    return (old.config.address, old.config.type) == (new.config.address, new.config.type)
 
 
 def update_line(line: Line, new: LineDefinition, decisions: Decisions, found: Differences) -> None:
@@ -91,6 +105,7 @@ def update_line(line: Line, new: LineDefinition, decisions: Decisions, found: Di
             _update_station(old, definition, decisions, found)
     if count != len(found.added) + len(found.removed) + len(found.changed):
         line.stations = {name: line.stations[name] for name in (*new.stations, *line.stations)}
+        line.context.writer.recall(line)
         decisions.restore(line)
         line.compile()
         line.demand_changed.set()
@@ -119,6 +134,8 @@ def _update_station(
             line.discovered.discard(point)
             if changed:
                 point.config = config
+                if "start_value" in changed and (config.is_local or point.valid):
+                    point.take_start_value()
                 line.table.refresh(point)
                 found.changed.append(point.name)
     if stale:

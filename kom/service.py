@@ -14,7 +14,7 @@ from kom.api.server import listening
 from kom.config.apart import load_in_new_process
 from kom.config.problems import ConfigError
 from kom.config.site import Site
-from kom.driver import Driver
+from kom.driver import STOP_GRACE, Driver
 from kom.log import logging_to
 
 log = logging.getLogger("kom")
@@ -43,7 +43,8 @@ async def running(site: Site, only_lines: Collection[str] = ()) -> AsyncIterator
             yield Service(driver, api.url, sedona.url if sedona else None)
         finally:
             # While the lines can still confirm the writes in flight.
-            await asyncio.gather(*(server.stop() for server in (api, sedona) if server))
+            servers = (server.stop() for server in (api, sedona) if server)
+            await asyncio.gather(driver.writer.stop(STOP_GRACE), *servers)
 
 
 async def serve(

@@ -98,7 +98,7 @@ class PointTable:
         if not point.station.points:
             self._stations.pop(point.station.full_name, None)
         self._revise()
-        point.invalidate(REMOVED, times.now())
+        point.interrupt(REMOVED, times.now())
         point.taps = ()
 
     @contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Annotated
 
+from kom.commands import Requester
 from kom.config.fields import Finding, Integer, Size, within
 from kom.config.site import LineDefinition
 from kom.errors import WriteError
@@ -32,6 +33,7 @@ class Commands:
 
     def __init__(self, line: Line) -> None:
         self._line = line
+        self.requester = Requester(f"the peer of line {line.name}", line.config.protocol)
         self._running: set[asyncio.Task[None]] = set()
 
     def may_write(self, point: Point) -> bool:
@@ -42,15 +44,19 @@ class Commands:
         """Raises WriteError."""
         self._line.counters["commands"] += 1
         return await self._line.context.writer.write(
-            point, value, self._line.config.command_priority
+            point, value, self._line.config.command_priority, self.requester
         )
+
+    def refuse(self, name: str, value: object, cause: str) -> None:
+        self._line.complain("commands_refused", "%.300s: %s", name, cause)
+        self._line.context.writer.refuse(name, value, cause, self.requester)
 
     def start(self, point: Point, value: object) -> None:
         """For a protocol that has no answer to a command. It outlives the connection."""
         if not self.may_write(point):
-            self._line.complain("commands_refused", "%s is not a writable output", point.name)
+            self.refuse(point.name, value, "it is not a writable output")
         elif len(self._running) >= self._line.config.max_pending_writes:
-            self._line.complain("commands_refused", "too many commands wait: %s", point.name)
+            self.refuse(point.name, value, "too many commands wait")
         else:
             task = asyncio.create_task(self._write_quietly(point, value))
             self._running.add(task)

@@ -30,6 +30,8 @@ from kom.config.fields import (
 from kom.errors import BadValue
 from kom.values import CONVERTERS, NUMERIC_KINDS, PointType, Value
 
+_OUTPUT_SETTINGS = ("start_value", "readback_timeout")
+
 
 class Mode(StrEnum):
     ON = "on"
@@ -57,10 +59,18 @@ class PointConfig(Settings):
     min: Number | None = setting("The smallest value that may be written.", default=None)
     max: Number | None = setting("The largest value that may be written.", default=None)
     start_value: Text | None = setting("An output's value at start. Never sent.", default=None)
+    readback_timeout: PositiveDuration | None = setting(
+        "How long a written value stands in for the device's report.", default=None
+    )
 
     @property
     def is_local(self) -> bool:
         """Whether the value lives in KOM alone, so that no link can make it stale."""
+        return False
+
+    @property
+    def is_read_back(self) -> bool:
+        """Whether the device reports this output, so that a written value only stands in."""
         return False
 
     @property
@@ -74,11 +84,15 @@ class PointConfig(Settings):
             raise BadValue("a value is required")
         value = CONVERTERS[self.type.kind](written)
         if not isinstance(value, str):
-            if self.min is not None and value < self.min:
-                raise BadValue(f"{value} is below the minimum of {self.min:.15g}")
-            if self.max is not None and value > self.max:
-                raise BadValue(f"{value} is above the maximum of {self.max:.15g}")
+            self.check_range(value)
         return value
+
+    def check_range(self, value: float) -> None:
+        """Raises BadValue."""
+        if self.min is not None and value < self.min:
+            raise BadValue(f"{value} is below the minimum of {self.min:.15g}")
+        if self.max is not None and value > self.max:
+            raise BadValue(f"{value} is above the maximum of {self.max:.15g}")
 
     def findings(self) -> Iterable[Finding]:
         limits = {"min": self.min is not None, "max": self.max is not None}
@@ -94,7 +108,8 @@ class PointConfig(Settings):
         elif self.scale == 0:
             yield Finding("a scale of 0 would make every value the same", "scale")
         if not self.type.is_output:
-            for key, is_set in (limits | {"start_value": self.start_value is not None}).items():
+            own = {key: getattr(self, key) is not None for key in _OUTPUT_SETTINGS}
+            for key, is_set in (limits | own).items():
                 if is_set:
                     yield Finding(f"{key} is for outputs, and {self.type} is an input", key)
         elif self.min is not None and self.max is not None and self.min > self.max:

@@ -111,9 +111,10 @@ async def test_a_new_connection_keeps_holds_and_modes_but_no_simulated_hold(rig)
     assert await is_undisturbed(rig)
 
 
-async def test_a_listener_waits_for_a_restart_and_keeps_its_token(rig):
+async def test_a_listener_waits_for_a_restart_but_its_token_does_not(rig):
     found = await edit(rig, "lines:", "api: {listen: '127.0.0.1:1', token: x}\nlines:")
-    assert (found, rig.driver.site.api.token) == (Differences(needs_restart=["api"]), None)
+    assert found == Differences(changed=["api"], needs_restart=["api"])
+    assert (rig.driver.site.api.token.text, rig.driver.site.api.listen.port) == ("x", 8021)
 
 
 async def test_reloading_the_shipped_site_changes_nothing():

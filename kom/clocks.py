@@ -1,0 +1,129 @@
+"""A device's clock: telling an old reading from a clock that has stepped back.
+
+A backlog runs faster than real time. A stepped clock keeps a steady offset from ours.
+"""
+
+import asyncio
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+FAR_AHEAD = 60_000
+"""Milliseconds ahead of our clock from which a stamp is suspect."""
+READINGS_TO_FOLLOW = 3
+GRACE = 10.0
+"""Seconds in which a newer reading, or the rest of a backlog, can explain an old one."""
+_PACE_TOLERANCE = 0.25
+_JITTER = 0.05
+_STUCK_AFTER = 10.0
+"""The same stamp sooner than this is a copy; later, a clock that stands still."""
+
+
+class Verdict(Enum):
+    BACKLOG = auto()
+    UNEXPLAINED = auto()
+    """A straggler, or the first sign of a step."""
+    LIKELY_STEP = auto()
+    STEP = auto()
+
+
+class _Mark(NamedTuple):
+    stamp: int
+    arrived: float
+
+
+class DeviceClock:
+    __slots__ = ("_ahead", "_burst_start", "_doubt", "_last_sound", "_marks", "newest")
+
+    def __init__(self) -> None:
+        self.newest = 0
+        self._ahead = 0
+        """Readings in a row that lay far ahead of our clock."""
+        self._last_sound: int | None = None
+        self._marks: list[_Mark] = []
+        """The last reading of each recent burst of old ones."""
+        self._burst_start = _Mark(0, 0.0)
+        self._doubt: asyncio.TimerHandle | None = None
+
+    @property
+    def has_just_run_ahead(self) -> bool:
+        return self._ahead == 1 and self._last_sound is not None
+
+    def resume(self, stamp: int) -> None:
+        """The newest time known from before a restart."""
+        self.newest = max(self.newest, stamp)
+
+    def advance(self, stamp: int, now: int) -> bool:
+        """Whether no earlier reading was newer. If so, the clock has taken note of this one."""
+        if stamp < self.newest:
+            return False
+        self.newest = stamp
+        if stamp > now + FAR_AHEAD:
+            self._ahead += 1
+        else:
+            self._ahead, self._last_sound = 0, stamp
+        if self._marks:
+            self._marks.clear()
+            self.drop_doubt()
+        return True
+
+    def judge_old(self, stamp: int, now: int, arrived: float) -> Verdict:
+        """For a live reading that is older than its point's. After STEP the clock follows it."""
+        verdict = Verdict.STEP if self._was_misled(stamp, now) else self._by_pace(stamp, arrived)
+        if verdict is Verdict.STEP:
+            self.newest, self._ahead = 0, 0
+            self.advance(stamp, now)
+        if verdict is not Verdict.UNEXPLAINED:
+            self.drop_doubt()
+        return verdict
+
+    def doubt(self, on_unexplained: Callable[[], object]) -> None:
+        """Call back after GRACE, unless a reading settles the matter first."""
+        if self._doubt is None:
+            self._doubt = asyncio.get_running_loop().call_later(GRACE, on_unexplained)
+
+    def drop_doubt(self) -> None:
+        if self._doubt is not None:
+            self._doubt.cancel()
+            self._doubt = None
+
+    def _was_misled(self, stamp: int, now: int) -> bool:
+        """By a stamp or two from the future, after which the device agrees with us again."""
+        earliest = now - FAR_AHEAD if self._last_sound is None else self._last_sound
+        is_suspect = self.newest > now + FAR_AHEAD and self._ahead < READINGS_TO_FOLLOW
+        return is_suspect and earliest <= stamp <= now + FAR_AHEAD
+
+    def _by_pace(self, stamp: int, arrived: float) -> Verdict:
+        marks, mark = self._marks, _Mark(stamp, arrived)
+        start = self._burst_start if marks else mark
+        # Stamps in whole seconds show no pace over less than a second.
+        resolution = 0.0 if stamp % 1000 else 1.0
+        if not marks or arrived - start.arrived >= max(3 * _JITTER, 0.9 * resolution):
+            if marks and stamp == marks[-1].stamp and arrived - start.arrived < _STUCK_AFTER:
+                return Verdict.UNEXPLAINED
+            self._burst_start = mark
+            start = marks[-1] if marks else mark
+            marks.append(mark)
+            del marks[:-READINGS_TO_FOLLOW]
+        marks[-1] = mark
+        steady = [_is_steady(earlier, mark, resolution) for earlier in marks[:-1]]
+        if steady and steady[-1]:
+            is_proven = len(marks) == READINGS_TO_FOLLOW and all(steady)
+            return Verdict.STEP if is_proven else Verdict.LIKELY_STEP
+        return Verdict.BACKLOG if _is_hurried(start, mark, resolution) else Verdict.UNEXPLAINED
+
+
+def _is_steady(earlier: _Mark, later: _Mark, resolution: float) -> bool:
+    theirs, ours = (later.stamp - earlier.stamp) / 1000, later.arrived - earlier.arrived
+    is_stuck = theirs == 0 and ours >= _STUCK_AFTER
+    return is_stuck or abs(theirs - ours) <= _leeway(ours, resolution)
+
+
+def _is_hurried(earlier: _Mark, later: _Mark, resolution: float) -> bool:
+    """In either direction, since some devices send their backlog newest first."""
+    theirs, ours = (later.stamp - earlier.stamp) / 1000, later.arrived - earlier.arrived
+    return abs(theirs) - ours > _leeway(ours, resolution)
+
+
+def _leeway(seconds: float, resolution: float) -> float:
+    return _PACE_TOLERANCE * seconds + resolution + _JITTER

@@ -1,0 +1,103 @@
+"""What a message that somebody kept is worth, judged by what KOM has heard before."""
+
+import time
+from array import array
+from enum import Enum, auto
+from typing import NamedTuple
+
+REMEMBERED = 32
+"""At least so many of a source's latest live messages are known again."""
+_UNREAD = 0
+"""Stands for a message whose content was lost."""
+
+
+class Kept(Enum):
+    UNDATED = auto()
+    """From before KOM first listened: it may fill a point that has no value."""
+    NEWS = auto()
+    """Published while KOM was not listening."""
+    REPEAT = auto()
+    """The last thing that the source said: it gives back what KOM's own outage took."""
+    SUPERSEDED = auto()
+    """The source has said something else since."""
+
+
+class Replay(NamedTuple):
+    kind: Kept
+    heard_at: float
+    """When KOM first heard it, on the monotonic clock."""
+    stamp: int | None = None
+    """The same as a time stamp, for a repeat."""
+    published_after: float = float("inf")
+    """For news: no earlier than this, on the monotonic clock."""
+    follows_gap: bool = True
+    """Whether the source could have spoken unheard since its last message."""
+
+
+def queued() -> Replay:
+    """For a message that waited for KOM, and comes in the order in which it was published."""
+    return Replay(Kept.NEWS, time.monotonic())
+
+
+class Moment(NamedTuple):
+    monotonic: float
+    stamp: int
+
+
+class Source:
+    """One topic, or whatever else has one kept message."""
+
+    __slots__ = ("fingerprints", "heard")
+
+    def __init__(self) -> None:
+        self.fingerprints = array("q")
+        """The kept message, or else the first one; then the latest live ones."""
+        self.heard = Moment(float("-inf"), 0)
+
+    def note(self, fingerprint: int, now: Moment) -> None:
+        """A message that came in its turn."""
+        self.heard = now
+        fingerprints = self.fingerprints
+        fingerprints.append(fingerprint)
+        if len(fingerprints) > 2 * REMEMBERED:
+            del fingerprints[1:REMEMBERED]
+
+    def note_loss(self, now: Moment) -> None:
+        self.note(_UNREAD, now)
+
+
+class ReplayMemory:
+    """One for each line. It outlasts reconnects and reloads, but not the process."""
+
+    def __init__(self) -> None:
+        self.sources: dict[str, Source] = {}
+        self._gap_start: float | None = None
+        """When KOM last stopped listening."""
+        self._is_listening = False
+
+    def source(self, name: str) -> Source:
+        if (source := self.sources.get(name)) is None:
+            source = self.sources[name] = Source()
+        return source
+
+    def begin_listening(self) -> None:
+        self._is_listening = True
+
+    def end_listening(self) -> None:
+        if self._is_listening:
+            self._is_listening, self._gap_start = False, time.monotonic()
+
+    def judge(self, source: Source, fingerprint: int, now: Moment) -> Replay:
+        """For the kept message of a source."""
+        known, gap_start = source.fingerprints, self._gap_start
+        follows_gap = gap_start is not None and source.heard.monotonic <= gap_start
+        if known and fingerprint == known[-1]:
+            del known[:-1]
+            return Replay(Kept.REPEAT, *source.heard, follows_gap=follows_gap)
+        if known and (fingerprint in known or not follows_gap):
+            source.fingerprints = array("q", (fingerprint, known[-1]))
+            return Replay(Kept.SUPERSEDED, *source.heard, follows_gap=follows_gap)
+        source.fingerprints, source.heard = array("q", (fingerprint,)), now
+        if gap_start is None:
+            return Replay(Kept.UNDATED, now.monotonic)
+        return Replay(Kept.NEWS, now.monotonic, published_after=gap_start)

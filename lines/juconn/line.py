@@ -23,7 +23,7 @@ from lines.juconn.realtime import Realtime
 from lines.juconn.requests import Requests
 from lines.juconn.session import Backlog, Session
 from lines.juconn.settings import JuconnConfig
-from lines.juconn.statements import Failure, Statements
+from lines.juconn.statements import ErrNo, Failure, Statements
 from lines.juconn.status import SEND, STATION, Status, status_station
 from lines.mqtt.client import Message, MqttClient
 from lines.mqtt.uplink_line import UplinkLine
@@ -55,7 +55,7 @@ class JuconnLine(UplinkLine[JuconnConfig]):
         super().__init__(name, config, context)  # which asks for `broker_settings`
         self.options_in_use = self.client_options()
         self.realtime = Realtime(gateway, self.outbox, store, key)
-        statements = Statements(gateway, Commands(self), self.realtime, store)
+        statements = Statements(gateway, Commands(self), context.writer, self.realtime, store)
         receipts = store.receipts_of(name)
         self.requests = Requests(gateway, statements, receipts, store.committed, self.counters)
         self._session: Session | None = None
@@ -106,7 +106,9 @@ class JuconnLine(UplinkLine[JuconnConfig]):
             else:
                 raise WriteRejected(f"write Secretfile for the ids, or {STATION} for the database")
         except Failure as failure:
-            raise WriteFailed(str(failure)) from None
+            if failure.number is not ErrNo.NOT_STORED:
+                raise WriteFailed(str(failure)) from None
+            self.complain("warnings", "%s: %s", point.name, failure)
         finally:
             self.reconsider()
         return Delivery.CONFIRMED

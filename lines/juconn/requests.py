@@ -22,12 +22,14 @@ from lines.juconn.documents import (
     value_of,
 )
 from lines.juconn.gateway import Gateway
-from lines.juconn.statements import ErrNo, Failure, Statements
+from lines.juconn.statements import ErrNo, Failure, Statements, is_pending
 from lines.mqtt.client import PublishError
 
 KINDS = ("config", "cmd", "state")
 MOST_WAITING, MOST_STATEMENTS, RESULTS_KEPT = 32, 100, 32
 INVALID_COMMAND = 500
+PENDING = 202
+"""KOM's own. The manual's 0 would claim that a queued Set is done, and its 500 that it failed."""
 _REQUEST_ID = re.compile(rb'request_id"? *(?:: *|_=)"([ !#-~]{1,200})"')
 
 
@@ -48,6 +50,13 @@ def statements_in(holder: Element | None) -> list[Element]:
     if holder is None:
         return []
     return list(holder) or list(read_tixml(holder.get("_") or holder.text or ""))
+
+
+def _statements_of(kind: str, document: Element) -> list[Element]:
+    if kind == "state":
+        return [node("Get", _=value_of(document, "path") or "", ver="y")]
+    names = ("config", "config_xml") if kind == "config" else ("cmd",)
+    return statements_in(child(document, *names))
 
 
 class Requests:
@@ -89,31 +98,29 @@ class Requests:
     async def carry_out(self, request: Request) -> tuple[str, Outcome]:
         salvaged = _REQUEST_ID.search(request.payload[:1000])
         request_id = salvaged[1].decode() if salvaged else ""
+        statements: list[Element] = []
         try:
             try:
                 document = read(request.payload)
                 request_id = value_of(document, "request_id") or ""
-                statements = self._checked(request.kind, document)
+                statements = _statements_of(request.kind, document)
             except BadDocument as error:
                 raise Failure(ErrNo.MALFORMED, f"the request cannot be read: {error}") from None
+            self._check(request.kind, document, statements)
             if all(each.tag == "Get" for each in statements):
                 return request_id, await self._run(request, statements)
             return request_id, await self._run_once(request, request_id, statements)
         except Failure as failure:
+            self.statements.turn_down(statements[:MOST_STATEMENTS], str(failure))
             return request_id, self._failed(failure, None, [])
 
-    def _checked(self, kind: str, document: Element) -> list[Element]:
+    def _check(self, kind: str, document: Element, statements: list[Element]) -> None:
         if value_of(document, "serial_number") != self._gateway.config.serial_number:
             raise Failure(ErrNo.WRONG_SERIAL_NUMBER, "the serial_number is not this gateway's")
-        if kind == "state":
-            return [node("Get", _=value_of(document, "path") or "", ver="y")]
-        names = ("config", "config_xml") if kind == "config" else ("cmd",)
-        statements = statements_in(child(document, *names))
         if not 0 < len(statements) <= MOST_STATEMENTS:
             raise Failure(ErrNo.MALFORMED, f"a request has 1 to {MOST_STATEMENTS} statements")
         if kind == "config" and any(each.tag not in ("SetConfig", "Set") for each in statements):
             raise Failure(ErrNo.MALFORMED, "the config topic takes SetConfig and Set only")
-        return statements
 
     async def _run_once(self, request: Request, request_id: str, work: list[Element]) -> Outcome:
         """The receipt is committed first, so not even a restart can make it run twice."""
@@ -140,15 +147,18 @@ class Requests:
     async def _run(self, request: Request, statements: list[Element]) -> Outcome:
         """In order, up to the first that fails."""
         answers: list[Element] = []
-        for statement in statements:
+        for place, statement in enumerate(statements):
+            if time.monotonic() - request.arrived > self._gateway.config.result_timeout:
+                late = Failure(ErrNo.FAILED, "not run: it has waited past result_timeout")
+                self.statements.turn_down(statements[place:], str(late))
+                return self._failed(late, statement, answers)
             try:
-                if time.monotonic() - request.arrived > self._gateway.config.result_timeout:
-                    raise Failure(ErrNo.FAILED, "not run: it has waited past result_timeout")
                 answers.append(await self.statements.run(statement))
             except Failure as failure:
+                self.statements.turn_down(statements[place + 1 :], "an earlier statement failed")
                 return self._failed(failure, statement, answers)
         self._counters["received"] += 1
-        return Outcome(0, answers)
+        return Outcome(PENDING if any(map(is_pending, answers)) else 0, answers)
 
     def _failed(self, failure: Failure, statement: Element | None, done: list[Element]) -> Outcome:
         self._gateway.complain("commands_refused", "a request of the portal failed: %s", failure)

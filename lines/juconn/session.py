@@ -123,6 +123,7 @@ class Session:
             label = f"{statement.tag} {statement.get('_', '')}"[:100]
             if statement.tag != "SetConfig":
                 gateway.complain("commands_refused", "gateway_configuration: skipped %s", label)
+                self._requests.statements.turn_down([statement], "a rollout takes SetConfig only")
                 continue
             try:
                 await self._requests.statements.run(statement)

@@ -2,16 +2,17 @@
 
 import re
 import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from enum import IntEnum
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from kom.errors import WriteError
+from kom.errors import Outcome, WriteError
 from kom.keeping import Keeper
+from kom.points import Point
 from kom.uplink import Commands
 from kom.values import quoted
-from kom.writes import Delivery
+from kom.writes import Delivery, Writer
 from lines.juconn.cloudconn import BadDatabase
 from lines.juconn.documents import leaf, node
 from lines.juconn.gateway import Gateway
@@ -29,7 +30,11 @@ class ErrNo(IntEnum):
     UNSUPPORTED = -9003
     NOT_PERMITTED = -9004
     FAILED = -9005
+    """Not done."""
     ALREADY_RUN = -9006
+    OUTCOME_UNKNOWN = -9007
+    NOT_STORED = -9008
+    """Done, but a restart would undo it."""
 
 
 class Failure(Exception):
@@ -57,11 +62,21 @@ def _not_found() -> Failure:
     return Failure(ErrNo.PATH_NOT_FOUND, "path to key not found")
 
 
+def is_pending(answer: Element) -> bool:
+    """Whether it answers a Set that waits for its device to call in."""
+    return answer.tag == "Set" and "pending" in answer.attrib
+
+
 class Statements:
     def __init__(
-        self, gateway: Gateway, commands: Commands, realtime: Realtime, store: Keeper
+        self,
+        gateway: Gateway,
+        commands: Commands,
+        writer: Writer,
+        realtime: Realtime,
+        store: Keeper,
     ) -> None:
-        self._gateway, self._commands = gateway, commands
+        self._gateway, self._commands, self._writer = gateway, commands, writer
         self._realtime, self._store = realtime, store
         self._handlers: dict[str, Callable[[Element], Awaitable[Element]]] = {
             "Get": self._get,
@@ -77,6 +92,15 @@ class Statements:
             raise Failure(ErrNo.UNSUPPORTED, f"KOM has no command {quoted(statement.tag)}")
         return await self._handlers[statement.tag](statement)
 
+    def turn_down(self, statements: Iterable[Element], cause: str) -> None:
+        """Put the Sets among statements that will not be run on record."""
+        for each in (each for each in statements if each.tag == "Set"):
+            path = each.get("_", "")
+            point = self._gateway.paths.point_at(path)
+            # What is meant for one of FP's databases may be a password.
+            name, value = (point.name, each.get("value")) if point else (quoted(path), "***")
+            self._writer.refuse(name, value, cause, self._commands.requester)
+
     async def _get(self, statement: Element) -> Element:
         facts = await self._gateway.read_facts()
         if (answer := self._gateway.paths.get(statement.get("_", ""), facts)) is None:
@@ -85,22 +109,35 @@ class Statements:
 
     async def _set(self, statement: Element) -> Element:
         path, value = statement.get("_", ""), statement.get("value")
-        if value is None:
-            raise Failure(ErrNo.MALFORMED, "Set needs a value")
-        if steps_of(path) == PROGRAM_MODE:
-            if value.capitalize() not in ("Run", "Stop"):
-                raise Failure(ErrNo.MALFORMED, "the program mode is Run or Stop")
-            self._gateway.set_program_mode(value.capitalize())
-            return node("Set")
+        try:
+            if value is None:
+                raise Failure(ErrNo.MALFORMED, "Set needs a value")
+            if steps_of(path) == PROGRAM_MODE:
+                return self._set_program_mode(value.capitalize())
+            point = self._writable_at(path)
+        except Failure as failure:
+            self.turn_down([statement], str(failure))
+            raise
+        try:
+            delivery = await self._commands.write(point, value)
+        except WriteError as error:
+            is_unknown = error.outcome is Outcome.UNKNOWN
+            number = ErrNo.OUTCOME_UNKNOWN if is_unknown else ErrNo.FAILED
+            raise Failure(number, str(error)) from None
+        return node("Set", pending=1) if delivery is Delivery.QUEUED else node("Set")
+
+    def _set_program_mode(self, mode: str) -> Element:
+        if mode not in ("Run", "Stop"):
+            raise Failure(ErrNo.MALFORMED, "the program mode is Run or Stop")
+        self._gateway.set_program_mode(mode)
+        return node("Set")
+
+    def _writable_at(self, path: str) -> Point:
         if (point := self._gateway.paths.point_at(path)) is None:
             raise _not_found()
         if not self._commands.may_write(point):
             raise Failure(ErrNo.NOT_PERMITTED, f"{point.name} is not a writable output")
-        try:
-            delivery = await self._commands.write(point, value)
-        except WriteError as error:
-            raise Failure(ErrNo.FAILED, str(error)) from None
-        return node("Set", pending=1) if delivery is Delivery.QUEUED else node("Set")
+        return point
 
     async def _set_config(self, statement: Element) -> Element:
         gateway = self._gateway
@@ -145,4 +182,4 @@ class Statements:
 
     async def _commit(self) -> None:
         if not await self._store.committed():
-            raise Failure(ErrNo.FAILED, f"applied, but not stored yet: {self._store.error}")
+            raise Failure(ErrNo.NOT_STORED, f"applied, but not stored yet: {self._store.error}")

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from kom.errors import LinkError, WriteRefused
+from kom.writes import Delivery
 from tests.lines.juconn.site import IDS, request, site_text
 from tests.support.running import write_site
 from tests.support.waiting import until
@@ -79,6 +81,44 @@ async def test_state_has_this_hosts_facts(kom, portal):
 async def test_what_is_refused(kom, portal, statement, cause):
     code, answer = await portal.ask(statement)
     assert (code, cause in answer, written(kom)) == (500, True, [])
+
+
+@pytest.mark.parametrize(
+    ("end", "code", "answer", "outcome"),
+    [
+        (Delivery.CONFIRMED, 0, "<Set/>", "done"),
+        (Delivery.QUEUED, 202, '<Set pending="1"/>', "queued"),
+        (WriteRefused("no"), 500, '<Error _="-9005"/>', "not done"),
+        (LinkError("cut"), 500, '<Error _="-9007"/>', "unknown"),
+    ],
+)
+async def test_a_set_tells_its_outcome(kom, portal, caplog, end, code, answer, outcome):
+    async def write(point, raw):
+        kom.bus.track_write(point).mark_sent()
+        if isinstance(end, Exception):
+            raise end
+        return end
+
+    kom.bus.write = write
+    with caplog.at_level("INFO", "write"):
+        assert await portal.ask(SET.replace(' ver="y"', "")) == (code, answer)
+    (row,) = on_record(caplog)
+    assert f"via juconn: {outcome}" in row
+
+
+def on_record(caplog):
+    return [each.getMessage() for each in caplog.records if each.name == "write"]
+
+
+async def test_sets_that_are_refused_or_skipped_are_on_record_once(kom, portal, caplog):
+    await portal.ask(SET.replace("step", "pump") + SET)
+    await portal.ask('<Set _="/ISP/CloudConn/password" value="hunter2"/>')
+    portal.send("c/fp/g/cmd", request(SET, "other", serial="07654321"))
+    await portal.next("cmdResult")
+    causes = "not a writable output", "an earlier statement", "path to key", "serial_number"
+    for row, cause in zip(on_record(caplog), causes, strict=True):
+        assert ("via juconn: not done" in row, cause in row) == (True, True)
+    assert (written(kom), "hunter2" in caplog.text) == ([], False)
 
 
 async def test_a_command_runs_once_and_only_for_our_serial_number(start, portal):

@@ -12,9 +12,12 @@ from contextlib import asynccontextmanager, closing, contextmanager
 import pytest
 
 from kom.config.model import StoreConfig
+from kom.driver import Driver
+from kom.errors import WriteHeld
 from kom.store.database import StoreRefused
 from kom.store.store import Store
 from kom.table import PointTable
+from tests.kom.store.test_store import site_in
 from tests.support.waiting import until
 
 STATE = {"hold/a": 3, "hold/b": 8}
@@ -162,3 +165,17 @@ async def test_a_newer_format_is_refused_on_a_full_disk_too(folder):
         sql.execute("PRAGMA user_version = 99")
     with pytest.raises(StoreRefused, match="format 99"), no_room():
         await state_after_restart(folder)
+
+
+async def test_a_hold_stands_after_a_restart_on_a_full_disk(tmp_path):
+    site = site_in(tmp_path, {"out": "Co"})
+    async with Driver(site) as driver:
+        await until(lambda: driver.lines["l"].connected)
+        await driver.writer.write(driver.table.get("l.s.out"), 1, 8)
+    with no_room():
+        async with Driver(site) as driver:
+            await until(lambda: driver.lines["l"].connected)
+            with pytest.raises(WriteHeld):
+                await driver.writer.write(driver.table.get("l.s.out"), 2, 9)
+            await driver.writer.write(driver.table.get("l.s.out"), 3, 8)
+    assert driver.lines["l"].sent == [("l.s.out", 3)]

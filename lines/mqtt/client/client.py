@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from math import inf
 from typing import NoReturn
 
@@ -15,6 +14,7 @@ from lines.mqtt.client.errors import PublishError
 from lines.mqtt.client.handler import Handler
 from lines.mqtt.client.inbox import Ticket
 from lines.mqtt.client.options import ClientOptions, Endpoint
+from lines.mqtt.client.renewal import discard_session
 from lines.mqtt.client.session import Session
 from lines.mqtt.client.state import Publication, SessionState, Waiter
 from lines.mqtt.client.topics import check_filter, check_qos, check_topic
@@ -22,15 +22,6 @@ from lines.mqtt.client.transport import CLOSED_BY_BROKER
 
 SHORT_LIVED = 30.0
 _NOT_CONNECTED = "there is no connection to the broker"
-
-
-class _Visitor(Handler):
-    """Leaves as soon as the broker has accepted the connection."""
-
-    leave: Callable[[str], None]
-
-    def on_connected(self, session_present: bool) -> None:
-        self.leave("done")
 
 
 class MqttClient:
@@ -97,8 +88,8 @@ class MqttClient:
             self._connection = connection
             try:
                 reason = await connection.serve()
-                if connection.needs_renewal:
-                    await self._discard_session(endpoint)
+                if connection.needs_renewal and not self._options.clean_session:
+                    await discard_session(self._options, endpoint, self.trace)
             finally:
                 self._connection = None
             if connection.drop_reason is not None:
@@ -111,17 +102,6 @@ class MqttClient:
             self._move_on = True
             failures.append(f"cannot connect to {endpoint}: {_explain_failure(reason, connection)}")
         raise LinkError("; ".join(failures))
-
-    async def _discard_session(self, endpoint: Endpoint) -> None:
-        """Only a clean connection makes a broker forget QoS 2 messages without delivering them."""
-        if self._options.clean_session:
-            return
-        options, handler = replace(self._options, clean_session=True, will=None), _Visitor()
-        session = Session(options, Counter(), wake=lambda: None)
-        session.trace = self.trace
-        connection = Connection(options, endpoint, session, handler)
-        handler.leave = connection.drop
-        await connection.serve()
 
     def _explain_loss(self, reason: str, lifetime: float, unanswered: str | None) -> str:
         if unanswered is not None:

@@ -20,6 +20,7 @@ from lines.mqtt.client import blame, codec, trace
 from lines.mqtt.client.brokers import Brokers
 from lines.mqtt.client.catch_up import CatchUp
 from lines.mqtt.client.codec import Message
+from lines.mqtt.client.connack import read_connack
 from lines.mqtt.client.decoder import Control, Decoder, Oversized
 from lines.mqtt.client.errors import ProtocolError
 from lines.mqtt.client.events import Connected, Event, Notice, Ready, Subscribed
@@ -29,14 +30,6 @@ from lines.mqtt.client.outbox import QOS_2_LIMIT, QOS_2_WINDOW, Outbox
 from lines.mqtt.client.state import SessionState
 from lines.mqtt.client.subscriptions import Request, Subscriptions
 from lines.mqtt.client.watchdog import Watchdog
-
-_REFUSALS = {
-    1: "it does not speak MQTT 3.1.1; enable that version on the broker",
-    2: "it rejects the client id; 1 to 23 letters and digits are always allowed",
-    3: "its MQTT service is unavailable; check the broker's own log",
-    4: "the user name or password is wrong; check both",
-    5: "this client is not authorised; check the user name, the password and the access rules",
-}
 
 
 class Phase(Enum):
@@ -64,6 +57,7 @@ class Session:
         self._will: Will | None = None
         self._catch_up = CatchUp()
         self._catch_up_ping = 0
+        self._inbox_at_connack = (0, 0)
         self._is_live_batch = False
         self.phase = Phase.OFFLINE
         self.trace: Callable[[str], None] | None = None
@@ -247,8 +241,9 @@ class Session:
 
     def _sort_out_backlog(self, batch: list[Message]) -> Iterator[Event]:
         # QoS 0 does not wait for the window, so behind the first round it is live.
-        for self._is_live_batch, run in groupby(batch, _is_qos_0):
-            if not self._is_live_batch and self._catch_up.is_stalled(self.inbox.settled):
+        for is_qos_0, run in groupby(batch, _is_qos_0):
+            self._is_live_batch = is_qos_0
+            if not is_qos_0 and self._catch_up.is_stalled(self.inbox.settled):
                 self._catch_up.is_active = False
             yield list(run)
         self._is_live_batch = False
@@ -261,23 +256,11 @@ class Session:
         self._output.append(self.inbox.commit())  # MQTT-4.5.0-2
 
     def _on_first_packet(self, item: object, now: float) -> Iterator[Event]:
-        if not isinstance(item, Control) or item.first_byte != codec.CONNACK:  # MQTT-3.2.0-1
-            raise LinkError(
-                "the answer to CONNECT was not a valid CONNACK; "
-                "check the port, and whether it expects TLS or WebSocket"
-            )
-        flags, code = item.body
-        if code:
-            reason = _REFUSALS.get(code, "MQTT 3.1.1 does not define this code")
-            raise LinkError(f"the broker refused the connection (code {code}): {reason}")
-        if flags > 1:
-            raise ProtocolError("a CONNACK with reserved flags set")
-        if flags and self._options.clean_session:  # MQTT-3.2.2-1
-            raise ProtocolError("Session Present for a clean session")
-        self._take_up_session(is_present=bool(flags))
+        is_present = read_connack(item, self._options.clean_session)
+        self._take_up_session(is_present)
         self.phase = Phase.ONLINE
         self.subscriptions.connection_made()
-        yield Connected(bool(flags))
+        yield Connected(is_present)
         if len(self.state.abandoned) >= QOS_2_WINDOW:
             yield Notice(
                 f"the broker may be holding {len(self.state.abandoned)} withdrawn QoS 2 messages, "
@@ -300,6 +283,7 @@ class Session:
         else:
             self._forget_session()
         self._catch_up = CatchUp(is_present, self.inbox.settled)
+        self._inbox_at_connack = (self.inbox.arrived, self.inbox.settled)
 
     def _on_control(self, packet: Control, now: float) -> Iterator[Event]:
         kind, body = packet
@@ -328,11 +312,15 @@ class Session:
             if not self.subscriptions.requests:
                 yield from self._announce_subscribed()
         else:
+            if (oldest := self.outbox.oldest_awaited) and oldest.packet_id == packet_id:
+                self.watchdog.answered_in_turn(now)
             self.outbox.on_acknowledgement(kind, packet_id)
 
     def _announce_subscribed(self) -> Iterator[Event]:
         yield from self._hand_over()
         if self._catch_up.is_active and not self._catch_up.rounds:
+            if self._inbox_at_connack == (self.inbox.arrived, self.inbox.settled):
+                self._catch_up.is_active = False  # Neither PUBLISH nor PUBREL was waiting.
             self._catch_up.close_round(self.inbox.arrived)
         if self.phase is Phase.ONLINE:
             yield Subscribed()

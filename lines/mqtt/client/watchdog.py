@@ -59,6 +59,10 @@ class Watchdog:
         """Nor can it answer what a slow link has not brought it yet."""
         self._heard_at = self._backlog_seen_at = self._unhindered_since = now
 
+    def answered_in_turn(self, now: float) -> None:
+        """A broker that works through our publications slowly has skipped none."""
+        self._unhindered_since = now
+
     def ping(self, waiters: Sequence[Waiter] = ()) -> bytes:
         self._pings_sent += 1
         self._round_trips.extend((self._pings_sent, waiter) for waiter in waiters)

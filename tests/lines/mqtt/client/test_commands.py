@@ -94,6 +94,21 @@ async def test_stop_that_cancels_publications_still_disconnects(broker):
         await peer.expect("E0 00")
 
 
+async def test_unanswered_publication_ends_the_connection_and_the_next_one_works(broker):
+    async with ClientRig(broker.port, max_inflight=1, reply_timeout=0.6) as rig:
+        peer = await rig.accept(broker)
+        skipped = rig.client.publish("t", b"a", 1)
+        rig.client.publish_nowait("t", b"b", 1)
+        await peer.expect("32 06 00 01 74 00 01 61", "C0 00")
+        peer.send("D0 00")
+        assert "acknowledgement of a QoS 1 PUBLISH to t" in await rig.failure()
+        with pytest.raises(PublishError, match="quotas"):
+            await skipped
+        rig.run()
+        peer = await rig.accept(broker, session_present=True)
+        assert (await peer.read_publish()).payload == b"b"
+
+
 async def test_paused_client_gets_ready_before_the_suback(broker):
     async with ClientRig(broker.port, filters={"t": 1, "u": 1}) as rig:
         rig.handler.on_messages = lambda _: rig.client.pause_reading()

@@ -114,6 +114,18 @@ def test_pubcomp_and_withdrawn_messages_have_a_timeout_too(rig):
     times_out(rig, 25, "an acknowledgement of a QoS 2 PUBLISH to t")
 
 
+def test_broker_that_answers_slowly_but_in_turn_is_given_time(rig):
+    rig.publish(b"", 1)
+    rig.publish(b"", 1)
+    rig.sent()
+    rig.at(10)
+    rig.sent()
+    rig.feed("D0 00")
+    rig.at(15)
+    rig.feed("40 02 00 01")
+    times_out(rig, 35, "an acknowledgement of .*")
+
+
 def test_slow_upload_is_given_time(rig):
     rig.publish(b"", 1)
     rig.sent()

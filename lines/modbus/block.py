@@ -90,6 +90,7 @@ class Block:
         """When its current cycle began or begins."""
         self.ticket = 0
         """Its one valid entry in the poller's queue; 0 for none."""
+        self.queued_for = 0.0
         self.is_retired = False
         self.is_refused = False
         self.silences = 0

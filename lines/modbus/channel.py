@@ -5,12 +5,14 @@ import os
 from collections import Counter
 from collections.abc import Callable
 
-from kom.errors import LinkError
+from kom.commands import Command
+from kom.errors import LinkError, WriteFailed
 from kom.log import Tracer
+from kom.sockets import unsent_bytes
 from lines.modbus.alarm import Alarm
 from lines.modbus.framing import framing_for
 from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request
-from lines.modbus.ports import Port, close_port
+from lines.modbus.ports import Port, close_port, flush_output, limit_retransmission
 from lines.modbus.settings import ModbusLineConfig, Transport
 
 ECHOES = "the adapter echoes each request: set  local_echo: true"
@@ -49,12 +51,18 @@ class Channel:
         self._deadline = self._timeout = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._lost: str | None = None
+        self._is_closed = False
+        self._command: Command | None = None
+        """That of the write under way."""
         self.echoes = False
         """An unexpected echo was seen, which would pass for the reply to a single write."""
         self.heard_at = 0.0
         self._loop.add_reader(self._descriptor, self._on_readable)
 
     def close(self) -> None:
+        if self._is_closed:
+            return
+        self._is_closed = True
         self._loop.remove_reader(self._descriptor)
         if self._timer is not None:
             self._timer.cancel()
@@ -104,6 +112,44 @@ class Channel:
                 reply.exception()  # or asyncio would log it as forgotten
             raise
 
+    def check_in_time(self, request: Request, deadline: float) -> None:
+        """Raises WriteFailed if a write that began now might not be out by its deadline."""
+        config = self._config
+        needed = config.sending_time(len(request.pdu))
+        if self._loop.time() + needed >= deadline:
+            frame = f", and its frame takes {needed * 1000:.0f} ms" if needed else ""
+            raise WriteFailed(f"its turn came too late for write_timeout{frame}")
+        # Nothing takes a datagram back, so none may queue up behind one that is stuck.
+        if self._is_datagram and unsent_bytes(self._descriptor):
+            raise WriteFailed(f"earlier requests to {config.peer} have not left this machine")
+
+    async def write(self, unit: int, request: Request, timeout: float, command: Command) -> bytes:
+        """An exchange of which nothing leaves once it has failed."""
+        if self._is_serial and unsent_bytes(self._descriptor):
+            flush_output(self._port)  # the rest of a failed read would hold it up
+        # The kernel keeps the deadline even while this process stands still.
+        limit_retransmission(self._port, command.deadline - self._loop.time())
+        self._command = command
+        try:
+            return await self.exchange(unit, request, timeout)
+        except Failure:
+            self.withdraw_write()
+            raise
+        finally:
+            self._command = None
+            if not self._is_closed:
+                limit_retransmission(self._port, None)
+
+    def withdraw_write(self) -> None:
+        """Discard what has not left of the write under way, at the cost of a TCP connection."""
+        if self._command is None or self._is_closed:
+            return
+        if self._is_serial:
+            flush_output(self._port)
+        elif not self._is_datagram and unsent_bytes(self._descriptor):
+            self._lose(f"{self._config.peer} did not acknowledge a write: the link was reset")
+            self.close()
+
     def _send(self, unit: int, request: Request, timeout: float) -> "asyncio.Future[bytes]":
         self._unit = unit
         if self._numbered:
@@ -116,10 +162,13 @@ class Channel:
         if self._tracer.enabled:
             self._tracer(f"sent {frame.hex(' ')}")
         try:
-            if os.write(self._descriptor, frame) != len(frame):
-                raise LinkError(f"{self._config.peer} takes no more data")
+            taken = os.write(self._descriptor, frame)
         except OSError as error:
             raise LinkError(f"cannot send to {self._config.peer}: {error.strerror}") from None
+        if self._command is not None:
+            self._command.mark_sent()
+        if taken != len(frame):
+            raise LinkError(f"{self._config.peer} takes no more data")
         self._timeout = timeout
         if self._is_serial:
             timeout += self._config.wire_time(len(request.pdu), request.reply_size)

@@ -85,6 +85,11 @@ class Device:
         self.blocks[at : at + 1] = halves
         return halves
 
+    def blocks_over(self, point: ModbusPoint) -> list[Block]:
+        """The reads that cover any of its addresses."""
+        own = span_of(point.config, 0.0)
+        return [block for block in self.blocks if block.span.overlaps(own)]
+
     def after(self, block: Block) -> Block:
         return self.blocks[(self.blocks.index(block) + 1) % len(self.blocks)]
 

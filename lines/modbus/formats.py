@@ -77,6 +77,16 @@ class Codec:
         data = self._reordered(registers)
         if data in self._markers:
             raise BadValue(f"the device reports 0x{data.hex().upper()}, its marker for no value")
+        return self._value_of(data)
+
+    def is_marker(self, registers: bytes) -> bool:
+        return self._reordered(registers) in self._markers
+
+    def value_in(self, registers: bytes) -> Value:
+        """Like `decode`, but a marker is a value as any other."""
+        return self._value_of(self._reordered(registers))
+
+    def _value_of(self, data: bytes) -> Value:
         if self.bit is not None:
             return bool(int.from_bytes(data) >> self.bit & 1)
         if self.format is Format.STRING:

@@ -89,12 +89,13 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
             poller.close(reason)
 
     async def write(self, point: ModbusPoint, raw: Value) -> Delivery:
+        command = self.track_write(point)
         from lines.modbus.writing import Write
 
         poller = self.poller()
-        write = Write(poller, self.devices[point.station.name], point, raw)
+        write = Write(poller, self.devices[point.station.name], point, raw, command)
         await poller.turn(write.send, is_write=True)
-        return Delivery.APPLIED
+        return Delivery.CONFIRMED
 
     def poller(self) -> "Poller":
         if self._poller is None:

@@ -8,13 +8,14 @@ from lines.modbus.addresses import Table
 MAX_REGISTERS, MAX_WRITTEN_REGISTERS, MAX_BITS = 125, 123, 2000
 EXCEPTION_FLAG = 0x80
 ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_GATEWAY_PATH, NO_GATEWAY_TARGET = 0x02, 0x03, 0x0A, 0x0B
+ACKNOWLEDGE = 0x05
 
 _EXCEPTIONS = {
     0x01: "illegal function",
     ILLEGAL_ADDRESS: "illegal data address",
     ILLEGAL_VALUE: "illegal data value",
     0x04: "device failure",
-    0x05: "accepted, but not done yet",
+    ACKNOWLEDGE: "accepted, but not done yet",
     0x06: "device busy",
     0x07: "negative acknowledge",
     0x08: "memory parity error",
@@ -53,6 +54,11 @@ class Refusal(Failure):
 def is_from_device(failure: Failure) -> bool:
     """Whether the failure proves that the unit itself is there."""
     return isinstance(failure, Refusal) and failure.code not in (NO_GATEWAY_PATH, NO_GATEWAY_TARGET)
+
+
+def proves_not_done(failure: Failure) -> bool:
+    """After 05 the device is still at work, and after 0B only its answer may have been lost."""
+    return isinstance(failure, Refusal) and failure.code not in (ACKNOWLEDGE, NO_GATEWAY_TARGET)
 
 
 class Request(NamedTuple):

@@ -20,6 +20,9 @@ class Span(NamedTuple):
     def end(self) -> int:
         return self.start + self.size
 
+    def overlaps(self, other: "Span") -> bool:
+        return self.table is other.table and self.start < other.end and other.start < self.end
+
     def __str__(self) -> str:
         return self.table.span(self.start, self.size)
 

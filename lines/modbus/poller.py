@@ -7,14 +7,18 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
+from kom.commands import Command
 from kom.errors import KomError, LinkError
 from kom.log import Tracer
+from lines.modbus.addresses import Table
 from lines.modbus.channel import Channel
 from lines.modbus.device import Device
 from lines.modbus.pdu import Failure, NoReply, Request, is_from_device
 from lines.modbus.ports import Port
+from lines.modbus.read_back import ReadBacks
 from lines.modbus.schedule import Schedule
 from lines.modbus.settings import ModbusLineConfig, Transport
+from lines.modbus.written_bits import WrittenBits
 
 T = TypeVar("T")
 
@@ -30,8 +34,6 @@ class Turn:
     use: Callable[["Turn"], Awaitable[Any]]
     result: "asyncio.Future[Any]"
     asked_at: float
-    if_cut_off: KomError | None = None
-    """The outcome should the link be lost, once that is no longer a plain LinkError."""
 
 
 class Poller:
@@ -57,6 +59,8 @@ class Poller:
         self._silent_since = -math.inf
         self.scans = 0
         self.schedule = Schedule(config)
+        self.read_backs = ReadBacks(self.schedule, devices, self._news.set)
+        self.written_bits = WrittenBits()
         self.channel = Channel(config, port, counters, tracer, self._news.set)
 
     def start(self, device: Device) -> None:
@@ -73,6 +77,8 @@ class Poller:
         except asyncio.CancelledError:
             if turn in queue:
                 queue.remove(turn)
+            elif turn is self._current:
+                self.channel.withdraw_write()
             raise
         return outcome
 
@@ -97,16 +103,22 @@ class Poller:
 
     def close(self, reason: str) -> None:
         self.channel.close()
+        self.read_backs.close()
         for turn in (self._current, *self._writes, *self._probes):
             if turn is not None and not turn.result.done():
-                turn.result.set_exception(turn.if_cut_off or LinkError(reason))
+                turn.result.set_exception(LinkError(reason))
 
-    async def ask(self, device: Device, request: Request) -> bytes:
+    async def ask(self, device: Device, request: Request, command: Command | None = None) -> bytes:
         """One counted exchange, within a turn."""
-        counters = device.station.counters
+        counters, channel = device.station.counters, self.channel
+        if command is None:
+            exchange = channel.exchange(device.unit, request, device.timeout)
+        else:
+            channel.check_in_time(request, command.deadline)
+            exchange = channel.write(device.unit, request, device.timeout, command)
         counters["requests"] += 1
         try:
-            data = await self.channel.exchange(device.unit, request, device.timeout)
+            data = await exchange
         except Failure as failure:
             device.count(failure)
             if is_from_device(failure):
@@ -130,6 +142,8 @@ class Poller:
             if self._is_stream and isinstance(failure, NoReply):
                 self._check_connection(device.unit)
             return
+        if self.written_bits.unsettled and block.span.table is Table.HOLDING:
+            self.written_bits.reported(device.unit, block.span.start, data)
         if not block.is_retired:
             block.apply(data)
             self._counters["received"] += 1

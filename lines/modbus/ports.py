@@ -4,12 +4,12 @@ import asyncio
 import errno
 import os
 import socket
-import struct
 import termios
 from contextlib import ExitStack, suppress
 from typing import Protocol
 
 from kom.errors import LinkError
+from kom.sockets import discard_on_close
 from lines.modbus.settings import ModbusLineConfig, Transport
 
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 25_000}
@@ -44,12 +44,23 @@ async def open_port(config: ModbusLineConfig) -> Port:
 def close_port(port: Port) -> None:
     if os.isatty(port.fileno()):
         # Closing would wait for unsent bytes, and then send a command that was reported as failed.
-        with suppress(termios.error):
-            termios.tcflush(port.fileno(), termios.TCOFLUSH)
-    elif isinstance(port, socket.socket):
-        # For the same reason: a reset discards what the kernel would go on retransmitting.
-        port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        flush_output(port)
     port.close()
+
+
+def flush_output(serial_port: Port) -> None:
+    with suppress(termios.error):
+        termios.tcflush(serial_port.fileno(), termios.TCOFLUSH)
+
+
+def limit_retransmission(port: Port, seconds: float | None) -> None:
+    """Have TCP give up on unacknowledged bytes after that long; None for the usual time."""
+    if not isinstance(port, socket.socket) or port.type != socket.SOCK_STREAM:
+        return
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        usual = _KEEPALIVE["TCP_USER_TIMEOUT"]
+        limit = usual if seconds is None else max(min(int(seconds * 1000), usual), 1)
+        port.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit)
 
 
 async def _connect(config: ModbusLineConfig) -> Port:
@@ -68,6 +79,7 @@ async def _connect_to(family: int, kind: int, address: tuple[object, ...]) -> Po
         link = on_failure.enter_context(socket.socket(family, kind))
         link.setblocking(False)
         if kind == socket.SOCK_STREAM:
+            discard_on_close(link)
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for name, value in _KEEPALIVE.items():

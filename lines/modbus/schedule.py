@@ -40,9 +40,13 @@ class Schedule:
         """The read of `next_time`. Its outcome must be reported, which queues it again."""
         return heapq.heappop(self._queue)[2:]
 
-    def hurry(self, device: Device, block: Block, now: float) -> None:
-        """Read it once more, leaving its rhythm alone."""
-        if not device.is_resting and block.due > now:
+    def hurry(self, device: Device, block: Block, now: float, *, is_urgent: bool = False) -> None:
+        """Read it once more, leaving its rhythm alone. An urgent read goes before all others."""
+        if device.is_resting:
+            return
+        if is_urgent:
+            self._enqueue(device, block, -math.inf)
+        elif block.due > now and not (block.ticket and block.queued_for <= now):
             self._enqueue(device, block, now)
 
     def on_sign_of_life(self, device: Device, now: float) -> None:
@@ -137,7 +141,7 @@ class Schedule:
         self._enqueue(device, block, block.due)
 
     def _enqueue(self, device: Device, block: Block, at: float) -> None:
-        block.ticket = next(self._tickets)
+        block.ticket, block.queued_for = next(self._tickets), at
         heapq.heappush(self._queue, (at, block.ticket, device, block))
         if len(self._queue) > self._tidy_at:  # read-backs leave void entries behind
             self._queue = sorted(

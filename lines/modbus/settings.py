@@ -115,6 +115,11 @@ class ModbusLineConfig(LineConfig):
         size = request_size + reply_size
         return (2 * size + 14 if self.kind is Transport.ASCII else size + 6) * self.character_time
 
+    def sending_time(self, request_size: int) -> float:
+        """How long a request's PDU takes to leave a serial port."""
+        size = 2 * request_size + 7 if self.kind is Transport.ASCII else request_size + 3
+        return size * self.character_time + (self.rs485_delay_before_send if self.rs485 else 0.0)
+
     def findings(self) -> Iterable[Finding]:
         if self.is_serial:
             if self.device is None:
@@ -167,6 +172,10 @@ class ModbusPointConfig(PointConfig):
     )
     poll: Duration | None = setting("Overrides the station's setting.", default=None)
     write_only: Flag = setting("An output that is never read.", default=False)
+
+    @property
+    def is_read_back(self) -> bool:
+        return not self.write_only
 
     @property
     def size(self) -> int:

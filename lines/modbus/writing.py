@@ -1,9 +1,7 @@
 """One write: encoded before it waits, sent at most once, and read back."""
 
-import asyncio
-
-from kom import times
-from kom.errors import BadValue, WriteFailed, WriteTimeout
+from kom.commands import Command
+from kom.errors import WriteFailed, WriteRefused
 from kom.values import Kind, Value, to_boolean
 from lines.modbus import pdu
 from lines.modbus.addresses import parse_address
@@ -12,46 +10,54 @@ from lines.modbus.channel import ECHOES
 from lines.modbus.device import Device
 from lines.modbus.poller import Poller, Turn
 
-_UNKNOWN = "it will not be sent again, but may have taken effect"
-
 
 class Write:
-    def __init__(self, poller: Poller, device: Device, point: ModbusPoint, raw: Value) -> None:
+    def __init__(
+        self, poller: Poller, device: Device, point: ModbusPoint, raw: Value, command: Command
+    ) -> None:
         """Raises BadValue."""
-        self._poller, self._device, self._point = poller, device, point
+        self._poller, self._device, self._point, self._command = poller, device, point, command
         self._table, self._start = parse_address(point.config.address)
-        self._codec = codec_of(point, device.order)
-        self._is_on, self._data = False, b""
-        if self._table.holds_bits or self._codec.bit is not None:
-            self._is_on = to_boolean(raw)
+        codec = self._codec = codec_of(point, device.order)
+        self._data = b""
+        self._mask = b""
+        """The bits of the registers that were asked for."""
+        if self._table.holds_bits:
+            raw = to_boolean(raw)
+        elif codec.bit is not None:
+            raw = to_boolean(raw)
+            self._mask = codec.with_bit(bytes(2 * point.config.size), True)
         else:
             if point.config.type.kind is Kind.TIME:
                 raw = int(raw) // 1000
-            self._data = self._codec.encode(raw, may_round=point.conversion.scaled)
+            self._data = codec.encode(raw, may_round=point.conversion.scaled)
+            self._mask = b"\xff" * len(self._data)
+            raw = codec.value_in(self._data)
+        self._raw = raw
+        command.will_send(raw)
 
     async def send(self, turn: Turn) -> None:
         if self._codec.bit is not None:
-            self._data = self._codec.with_bit(await self._read_neighbours(), self._is_on)
+            self._data = self._codec.with_bit(await self._read_neighbours(), bool(self._raw))
         if turn.result.done():
             return
-        if not self._point.station.active:
+        poller, point, unit = self._poller, self._point, self._device.unit
+        if not point.station.active:
             raise WriteFailed("the station is stopped")
-        if self._poller.channel.echoes:
+        if poller.channel.echoes:
             raise WriteFailed(ECHOES)
-        turn.if_cut_off = WriteTimeout(f"the link was lost before the answer; {_UNKNOWN}")
         try:
-            await self._poller.ask(self._device, self._request())
+            await poller.ask(self._device, self._request(), self._command)
         except pdu.Failure as failure:
-            if isinstance(failure, pdu.Refusal) and failure.code != pdu.NO_GATEWAY_TARGET:
-                raise WriteFailed(f"the device refused with {failure}") from None
-            if self._point.station.active and self._point.valid:
-                self._point.invalidate("the last write got no answer", times.now())
-            raise WriteTimeout(f"{failure}; {_UNKNOWN}") from None
-        finally:
-            self._read_back()
-        self._point.station.line.counters["received"] += 1
-        if self._point.station.active:
-            self._show()
+            if pdu.proves_not_done(failure):
+                poller.read_backs.read(point)
+                raise WriteRefused(f"the device refused with {failure}") from None
+            poller.written_bits.forget(unit, self._start, self._mask)
+            poller.read_backs.follow(point, self._raw)
+            raise WriteFailed(str(failure)) from None
+        point.station.line.counters["received"] += 1
+        poller.written_bits.wrote(unit, self._start, self._data, self._mask, point.readback_timeout)
+        poller.read_backs.follow(point, self._raw)
 
     async def _read_neighbours(self) -> bytes:
         request = pdu.read(self._table, self._start, self._point.config.size)
@@ -62,26 +68,27 @@ class Write:
                 f"nothing was written, as reading the other bits failed: {failure}"
             ) from None
         await self._poller.channel.pause()
-        return registers
+        if self._holds_marker(registers):
+            raise WriteFailed(
+                "nothing was written, as the other bits are not known:"
+                f" the device reports 0x{registers.hex().upper()}, its marker for no value"
+            )
+        return self._poller.written_bits.reported(self._device.unit, self._start, registers)
+
+    def _holds_marker(self, registers: bytes) -> bool:
+        """By the `invalid_values` of any point that lies within these registers."""
+        device = self._device
+        for block in device.blocks_over(self._point):
+            for point in (each for each in block.points if each.config.invalid_values):
+                at = 2 * (parse_address(point.config.address)[1] - self._start)
+                end = at + 2 * point.config.size
+                is_within = at >= 0 and end <= len(registers)
+                if is_within and codec_of(point, device.order).is_marker(registers[at:end]):
+                    return True
+        return False
 
     def _request(self) -> pdu.Request:
         multiple = self._device.writes_multiple
         if self._table.holds_bits:
-            return pdu.write_coil(self._start, self._is_on, multiple=multiple)
+            return pdu.write_coil(self._start, bool(self._raw), multiple=multiple)
         return pdu.write_registers(self._start, self._data, multiple=multiple)
-
-    def _show(self) -> None:
-        """What the registers now hold, past any deadband."""
-        point = self._point
-        try:
-            raw = self._is_on if self._table.holds_bits else self._codec.decode(self._data)
-            point.set(point.conversion.from_raw(raw), times.now())
-        except BadValue as error:
-            point.invalidate(str(error), times.now())
-
-    def _read_back(self) -> None:
-        now, end = asyncio.get_running_loop().time(), self._start + self._point.config.size
-        for block in self._device.blocks:
-            span = block.span
-            if span.table is self._table and span.start < end and self._start < span.end:
-                self._poller.schedule.hurry(self._device, block, now)

@@ -21,11 +21,14 @@ def point(point_type, address, **more):
     return {"type": point_type, "address": address, **more}
 
 
-def load(folder, points=None, **line):
+def site_text(points=None, **line):
     if points is not None:
         line["stations"] = {"s": {"address": 1, "points": points}}
-    text = json.dumps({"lines": {"l": {"protocol": "modbus", **line}}}, indent=1)
-    return load_site(write_site(text, folder))
+    return "lines: " + json.dumps({"l": {"protocol": "modbus", **line}}, indent=1)
+
+
+def load(folder, points=None, **line):
+    return load_site(write_site(site_text(points, **line), folder))
 
 
 class Site(Driver):

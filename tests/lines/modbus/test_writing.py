@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from kom.errors import WriteFailed, WriteRejected, WriteTimeout
+from kom.errors import WriteFailed, WriteRefused, WriteRejected, WriteTimeout
 from tests.lines.modbus.site import point
 from tests.support.waiting import until
 
@@ -92,7 +92,9 @@ async def test_an_unanswered_write_is_sent_once_even_to_a_resting_station(start)
 @pytest.mark.parametrize(
     ("reply", "error", "message"),
     [
-        (b"\x86\x03", WriteFailed, "refused with exception 03 .illegal data value"),
+        (b"\x86\x03", WriteRefused, "refused with exception 03 .illegal data value"),
+        (b"\x86\x0a", WriteRefused, "no path"),
+        (b"\x86\x05", WriteTimeout, "not done yet"),
         (b"\x86\x0b", WriteTimeout, "does not answer the gateway"),
         (b"\x06\0\0\0\2", WriteTimeout, "to another write"),
     ],
@@ -114,7 +116,7 @@ async def test_a_write_past_its_deadline_stays_off_the_wire(start, name):
     held = []
     bus.script = lambda _, frame: held.append(frame)
     await until(lambda: held or name == "bit")
-    with pytest.raises(WriteTimeout):
+    with pytest.raises(WriteFailed):
         await site.write(name, 1)
     await until(lambda: held)
     bus.script = None
@@ -137,7 +139,7 @@ async def test_a_deadline_in_mid_transaction_keeps_the_bus_in_step(start):
 async def test_a_link_lost_under_a_write_leaves_its_outcome_open(start):
     bus, site = await start("tcp", {"p": point("Co", 0, write_only=True)})
     bus.script = lambda *_: bus.unplug()
-    with pytest.raises(WriteTimeout, match="link was lost"):
+    with pytest.raises(WriteTimeout, match=r"closed the connection.*may have taken effect"):
         await site.write("p", 1)
 
 

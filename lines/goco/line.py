@@ -20,6 +20,7 @@ from kom.points import Point
 from kom.values import PointType, Value
 from kom.writes import Delivery
 from lines.goco.guards import Doorway, Throttle
+from lines.goco.handover import hand_over
 from lines.goco.requests import (
     GET_TIME,
     SEND_DATA,
@@ -34,7 +35,7 @@ from lines.goco.requests import (
 )
 from lines.goco.responses import response
 from lines.goco.settings import GocoConfig, GocoPointConfig, GocoStationConfig
-from lines.goco.transmitter import Transmitter
+from lines.goco.transmitter import Answer, Transmitter
 
 _KEY_IN_FORM = re.compile(r"(?i)((?:k|%[46]b)(?:e|%[46]5)(?:y|%[57]9))[^&]*")
 
@@ -101,6 +102,7 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
                 transmitter.orders.abandon("the line has stopped")
 
     async def write(self, point: Point[GocoPointConfig], raw: Value) -> Delivery:
+        self.track_write(point)
         config = point.station.config
         if not (self.connected and point.station.active):
             raise WriteFailed("the station is stopped, or its line is down")
@@ -116,12 +118,18 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
             cause = f"it is no POST of up to {most} bytes (max_body_size)"
             answer = self._refuse(Refusal(Code.SYNTAX, cause), request.remote, {})
         else:
-            answer = await self.answer(body, request.remote)
-        reply = web.Response(status=status, body=answer, content_type="text/plain")
+            answer = await self._answer(body, request.remote)
+        reply = web.Response(status=status, body=answer.body, content_type="text/plain")
         reply.force_close()
+        if answer.cargo and not await hand_over(request, reply, answer.cargo.is_wanted):
+            template = "discarded an answer with commands, which %s has not acknowledged"
+            self.complain("answers_discarded", template, request.remote)
         return reply
 
     async def answer(self, body: bytes, peer: str | None) -> bytes:
+        return (await self._answer(body, peer)).body
+
+    async def _answer(self, body: bytes, peer: str | None) -> Answer:
         if self.tracer.enabled:
             self.tracer(f"<- {peer} " + _KEY_IN_FORM.sub(r"\1=***", body.decode("latin-1"))[:1000])
         form: Form = {}
@@ -133,7 +141,7 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
         except Refusal as refusal:
             answer = self._refuse(refusal, peer, form, transmitter)
         if self.tracer.enabled:
-            self.tracer(f"-> {peer} {answer.decode()}")
+            self.tracer(f"-> {peer} {answer.body.decode()}")
         return answer
 
     async def _admit(self, form: Form, peer: str | None) -> Transmitter:
@@ -161,7 +169,7 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
         is_ident_known = any(known[0] == identity[0] for known in self._transmitters)
         return Code.UNKNOWN_DEVICE if is_ident_known else Code.UNKNOWN_IDENT
 
-    async def _serve(self, transmitter: Transmitter, form: Form) -> bytes:
+    async def _serve(self, transmitter: Transmitter, form: Form) -> Answer:
         station, action = transmitter.station, action_of(form)
         if not station.active:
             raise Refusal(Code.INACTIVE, f"the station {station.name} is {station.mode}")
@@ -179,10 +187,10 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
 
     def _refuse(
         self, refusal: Refusal, peer: str | None, form: Form, known: Transmitter | None = None
-    ) -> bytes:
+    ) -> Answer:
         self.complain("refused", "answered %s to %s: %s", refusal.code.value, peer, refusal)
         zone = known.zone if known else self.config.time_zone
-        return response(refusal.code, action_of(form), zone, times.now())
+        return Answer(response(refusal.code, action_of(form), zone, times.now()))
 
 
 async def _read_body(request: web.Request, most: int) -> bytes | None:

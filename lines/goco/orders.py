@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count, takewhile
 
-from kom import times
 from kom.errors import BadValue, WriteFailed
+from kom.neighbours import Neighbours
 from kom.points import Point
 from kom.values import Value
 from kom.writes import Writer
@@ -22,27 +22,51 @@ class _Order:
     point: Point
     value: Value
     what: Channel | Sms
+    deadline: float
     expiry: asyncio.TimerHandle | None = None
     sent_for: Record | None = None
     """The record whose answer carried it."""
+    is_due: bool = True
+    is_void: bool = False
+    """Given up, or replaced by a later one."""
+
+
+@dataclass(slots=True)
+class Cargo:
+    """The commands in one answer."""
+
+    relays: list[int] = field(default_factory=list)
+    messages: list[Sms] = field(default_factory=list)
+    orders: list[_Order] = field(default_factory=list)
+
+    def is_wanted(self) -> bool:
+        now = asyncio.get_running_loop().time()
+        return not any(
+            order.is_void or now >= order.deadline or not order.point.station.active
+            for order in self.orders
+        )
 
 
 class Orders:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self._waiting: list[_Order] = []
+        self._relays: Neighbours[Channel, int] = Neighbours()
 
     def add(self, point: Point, value: Value, expiry: float) -> None:
         """A relay's new order takes the place of its old one. Raises BadValue or WriteFailed."""
-        order = _Order(point, value, _target(point.config.address, value))
+        loop = asyncio.get_running_loop()
+        order = _Order(point, value, _target(point.config.address, value), loop.time() + expiry)
         if isinstance(order.what, Channel):
             for old in [each for each in self._waiting if each.what == order.what]:
-                self._remove(old)
-                if old.point is not point:
-                    self._writer.abandon(old.point, f"{point.name} has been written since")
+                if old.point is point:
+                    old.is_void = True
+                    self._remove(old)
+                else:
+                    self._give_up(old, f"{point.name} has been written since")
         elif len(self._messages()) >= MOST_WAITING_SMS:
             raise WriteFailed(f"{MOST_WAITING_SMS} messages already wait for this transmitter")
-        order.expiry = asyncio.get_running_loop().call_later(expiry, self._expire, order, expiry)
+        order.expiry = loop.call_at(order.deadline, self._expire, order, expiry)
         self._waiting.append(order)
 
     def abandon(self, cause: str, applies: Callable[[Point], bool] = lambda _: True) -> None:
@@ -50,44 +74,54 @@ class Orders:
             self._give_up(order, cause)
 
     def confirm(self, record: Record) -> None:
-        """The newest record shows which relays have followed."""
+        """A record of the device's present state shows its relays, and which have followed."""
+        self._relays.forget()
+        for (kind, module), states in record.modules.items():
+            for number, state in enumerate(states if kind == "do" else (), 1):
+                self._relays.reported(Channel(kind, module, number), state)
         for order in list(self._waiting):
-            if isinstance(order.what, Channel):
-                states = record.modules.get(("do", order.what.module))
-                if states and states[order.what.number - 1] == order.value:
-                    self._remove(order)
-                    self._writer.settle(order.point)
+            if isinstance(order.what, Channel) and self._relays.get(order.what) == order.value:
+                self._remove(order)
+                self._writer.settle(order.point)
 
-    def take_relays(self, record: Record, *, repeat: bool) -> list[int]:
-        """The list for the answer to the newest record; empty when no command is due.
+    def note_repeat(self, record: Record) -> None:
+        """The device has not had the answer to this record, so its commands are due again."""
+        for order in self._waiting:
+            order.is_due |= order.sent_for is record
 
-        It sets every relay from module 1 on, so it ends before the first of unknown state. A
-        command goes again for the same record, as the device then has not had the first answer.
+    def load_relays(self, cargo: Cargo, record: Record, *, repeat: bool) -> None:
+        """For the answer to the record that was last confirmed, if a command is due.
+
+        The list sets every relay from module 1 on, so it ends before the first of unknown state.
+        A relay that has had its command, and has not followed, stays as it is reported.
         """
-        orders = {each.what: each for each in self._waiting if isinstance(each.what, Channel)}
+        due = {
+            order.what: order
+            for order in self._waiting
+            if isinstance(order.what, Channel) and (repeat or order.is_due)
+        }
 
         def states_of(module: int) -> list[int | None]:
-            reported = record.modules.get(("do", module)) or (None,) * CHANNELS["do"]
-            ordered = (orders.get(Channel("do", module, n + 1)) for n in range(CHANNELS["do"]))
-            return [int(o.value) if o else old for o, old in zip(ordered, reported, strict=True)]
+            channels = (Channel("do", module, n + 1) for n in range(CHANNELS["do"]))
+            return [int(due[c].value) if c in due else self._relays.get(c) for c in channels]
 
         known = list(takewhile(lambda states: None not in states, map(states_of, count(1))))
-        covered = [order for channel, order in orders.items() if channel.module <= len(known)]
-        if not any(repeat or not o.sent_for or o.sent_for is record for o in covered):
-            return []
-        for order in covered:
-            order.sent_for = record
-        return [state or 0 for states in known for state in states]
+        if covered := [order for channel, order in due.items() if channel.module <= len(known)]:
+            for order in covered:
+                order.sent_for, order.is_due = record, False
+            cargo.relays = [state or 0 for states in known for state in states]
+            cargo.orders += covered
 
-    def take_messages(self) -> list[Sms]:
+    def load_messages(self, cargo: Cargo) -> None:
         """A device never reports an SMS, so handing it over completes the write."""
-        due = self._messages()[:MOST_SMS]
-        for order, _ in due:
+        for order, sms in self._messages()[:MOST_SMS]:
             self._remove(order)
-            if not self._has_orders(order.point):
-                self._writer.settle(order.point)
-            order.point.set(order.value, times.now(), always_report=True)
-        return [sms for _, sms in due]
+            if self._has_orders(order.point):
+                order.point.show_commanded(order.value, None)
+            else:
+                self._writer.settle(order.point, shown=order.value)
+            cargo.messages.append(sms)
+            cargo.orders.append(order)
 
     def _messages(self) -> list[tuple[_Order, Sms]]:
         return [(each, each.what) for each in self._waiting if isinstance(each.what, Sms)]
@@ -107,12 +141,13 @@ class Orders:
         self._give_up(order, f"{cause} within {seconds:g} s")
 
     def _give_up(self, order: _Order, cause: str) -> None:
+        order.is_void = True
         self._remove(order)
         if self._has_orders(order.point):
             line = order.point.station.line
             line.complain("writes_failed", "dropped an SMS of %s: %s", order.point.name, cause)
         else:
-            self._writer.abandon(order.point, cause)
+            self._writer.abandon(order.point, cause, was_sent=order.sent_for is not None)
 
 
 def _target(address: str, value: Value) -> Channel | Sms:

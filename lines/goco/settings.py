@@ -125,6 +125,10 @@ class GocoPointConfig(PointConfig):
     def is_local(self) -> bool:
         return is_sms(self.address)
 
+    @property
+    def is_read_back(self) -> bool:
+        return not self.is_local
+
     def findings(self) -> Iterable[Finding]:
         if is_sms(self.address):
             if self.type is not PointType.TXTO:

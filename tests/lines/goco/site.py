@@ -2,6 +2,7 @@ import asyncio
 from contextlib import asynccontextmanager
 from textwrap import dedent, indent
 
+from kom import times
 from kom.config.loader import load_site
 from kom.driver import Driver
 from kom.store.history import Query, read_history
@@ -37,6 +38,10 @@ def site_text(port, station="", line=""):
     )
 
 
+def dated(stamp):
+    return f"{times.to_datetime(stamp):date=%Y-%m-%d&time=%H:%M:%S}"
+
+
 async def post(port, body):
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     writer.write(f"POST /x HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
@@ -60,6 +65,9 @@ class Field:
 
     async def record(self, second, data="ai1=0:0:1:0"):
         return await self.ask(f"{WHO}&action=002&date=2011-08-30&time=13:37:{second:02}&{data}")
+
+    async def record_at(self, stamp, data="ai1=0:0:1:0"):
+        return await self.ask(f"{WHO}&action=002&{dated(stamp)}&{data}")
 
     async def write(self, name, value, priority=None):
         return await self.driver.writer.write(getattr(self, name), value, priority)

@@ -22,6 +22,7 @@ class Arrival:
 
     __slots__ = (
         "_heard_at",
+        "_is_in_turn",
         "_is_source_time",
         "_outdated",
         "_replay",
@@ -39,18 +40,27 @@ class Arrival:
         *,
         is_source_time: bool = False,
         replay: Replay | None = None,
+        is_in_turn: bool = False,
+        is_sign_of_life: bool = True,
     ) -> None:
-        """`stamp` is the device's own with `is_source_time`, and else that of the arrival."""
+        """`stamp` is the device's own with `is_source_time`, and else that of the arrival.
+
+        `is_in_turn` is for an application that takes every message in turn, whatever its age.
+        """
+        self._is_in_turn = is_in_turn
         self.station, self.stamp = station, stamp
         self._is_source_time, self._replay = is_source_time, replay
         self._verdict: Verdict | None = None
         self._outdated: list[Point] = []
-        self.is_plain = replay is None and (not is_source_time or is_in_order(station, stamp))
+        self.is_plain = replay is None and (
+            is_in_turn or not is_source_time or is_in_order(station, stamp)
+        )
         """Live and the newest: `Point.update` and `update_points` do the same, and faster."""
         self.is_current = self.is_plain
         """Whether it has turned out to show the device's present state."""
-        if self.is_plain:
-            station.mark_up()
+        if self.is_plain or is_in_turn:
+            if is_sign_of_life:
+                station.mark_up()
         elif replay is not None and replay.kind is not Kept.SUPERSEDED:
             self._begin_replay(replay)
 
@@ -69,7 +79,9 @@ class Arrival:
         """For a value that is already of the point's type and scale."""
         if not self.station.active:
             return
-        if self._replay is not None:
+        if self._replay is not None and self._is_in_turn:
+            point.refill(value, self.stamp, time.monotonic(), always_report=always_report)
+        elif self._replay is not None:
             self._offer_replayed(point, value, self._replay, always_report)
         elif self.is_plain or self._is_live_for(point):
             point.set(point.past_deadband(value), self.stamp, always_report=always_report)
@@ -78,10 +90,10 @@ class Arrival:
 
     def invalidate(self, point: Point, reason: str) -> None:
         """The message says that the point has no usable value."""
-        if self._replay is not None:
+        if self._replay is not None and not self._is_in_turn:
             is_taken = self._is_replay_for(point, self._replay) and self.station.error is None
         else:
-            is_taken = self.is_plain or self._is_live_for(point)
+            is_taken = self.is_plain or self._is_in_turn or self._is_live_for(point)
         if is_taken and self.station.active:
             point.invalidate(reason, self.stamp)
 
@@ -145,12 +157,11 @@ class Arrival:
         return point.may_refill
 
     def _offer_replayed(self, point: Point, value: Value, replay: Replay, always: bool) -> None:
-        is_known = replay.kind in (Kept.REPEAT, Kept.SUPERSEDED)
         if self._is_replay_for(point, replay) and self.station.error is None:
-            is_rival = is_known and self.stamp == point.read_at and not point.holds(value)
+            is_rival = replay.is_known and self.stamp == point.read_at and not point.holds(value)
             if is_rival or point.refill(value, self.stamp, self._heard_at, always_report=always):
                 return
-        if not is_known and self._is_source_time:
+        if not replay.is_known and self._is_source_time:
             point.report_past(value, self.stamp)
 
 

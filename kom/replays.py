@@ -5,7 +5,9 @@ from array import array
 from enum import Enum, auto
 from typing import NamedTuple
 
-REMEMBERED = 32
+from kom import times
+
+REMEMBERED = 16
 """At least so many of a source's latest live messages are known again."""
 _UNREAD = 0
 """Stands for a message whose content was lost."""
@@ -33,6 +35,10 @@ class Replay(NamedTuple):
     follows_gap: bool = True
     """Whether the source could have spoken unheard since its last message."""
 
+    @property
+    def is_known(self) -> bool:
+        return self.kind in (Kept.REPEAT, Kept.SUPERSEDED)
+
 
 def queued() -> Replay:
     """For a message that waited for KOM, and comes in the order in which it was published."""
@@ -44,15 +50,24 @@ class Moment(NamedTuple):
     stamp: int
 
 
+def this_moment() -> Moment:
+    return Moment(time.monotonic(), times.now())
+
+
 class Source:
     """One topic, or whatever else has one kept message."""
 
-    __slots__ = ("fingerprints", "heard")
+    __slots__ = ("fingerprints", "heard", "unheard_since")
 
     def __init__(self) -> None:
         self.fingerprints = array("q")
         """The kept message, or else the first one; then the latest live ones."""
         self.heard = Moment(float("-inf"), 0)
+        self.unheard_since: float | None = None
+        """When KOM last stopped listening to this source alone."""
+
+    def ends_with(self, fingerprint: int) -> bool:
+        return bool(self.fingerprints) and self.fingerprints[-1] == fingerprint
 
     def note(self, fingerprint: int, now: Moment) -> None:
         """A message that came in its turn."""
@@ -89,9 +104,10 @@ class ReplayMemory:
 
     def judge(self, source: Source, fingerprint: int, now: Moment) -> Replay:
         """For the kept message of a source."""
-        known, gap_start = source.fingerprints, self._gap_start
+        known = source.fingerprints
+        gap_start = max(filter(None, (self._gap_start, source.unheard_since)), default=None)
         follows_gap = gap_start is not None and source.heard.monotonic <= gap_start
-        if known and fingerprint == known[-1]:
+        if source.ends_with(fingerprint):
             del known[:-1]
             return Replay(Kept.REPEAT, *source.heard, follows_gap=follows_gap)
         if known and (fingerprint in known or not follows_gap):

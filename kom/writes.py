@@ -400,7 +400,7 @@ def _check_reachable(point: Point) -> None:
     if not line.connected:
         cause = line.error or "still connecting"
         raise WriteFailed(f"cannot write {point.name}: line {line.name} is down ({cause})")
-    if station.gone is not None:
+    if station.gone is not None and point.config.commands_device:
         raise WriteFailed(f"cannot write {point.name}: {station.gone.reason}")
 
 

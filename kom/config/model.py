@@ -69,6 +69,11 @@ class PointConfig(Settings):
         return False
 
     @property
+    def commands_device(self) -> bool:
+        """Whether a write is meant for the device, and so is refused while that is gone."""
+        return not self.is_local
+
+    @property
     def is_read_back(self) -> bool:
         """Whether the device reports this output, so that a written value only stands in."""
         return False

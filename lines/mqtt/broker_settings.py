@@ -113,7 +113,8 @@ class BrokerConfig(LineConfig):
     )
     ping_interval: Duration = setting("Ping a broker silent for this long. 0: no.", default=60.0)
     reply_timeout: Duration = setting(
-        "Reconnect when an answer or the rest of a packet takes longer. 0: no.", default=20.0
+        "Reconnect when an acknowledgement or the rest of a packet takes longer. 0: no.",
+        default=20.0,
     )
     connect_timeout: PositiveDuration = setting("For reaching one host.", default=10.0)
     source_interface: Interface | None = setting("Connect through it, as ppp0.", default=None)

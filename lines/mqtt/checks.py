@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+from kom.blind_spots import blind_spot_note
 from kom.config.fields import Finding
 from kom.config.site import LineDefinition, StationDefinition
 from lines.mqtt.client import filter_matches
@@ -34,6 +35,10 @@ def check_line(line: LineDefinition) -> Iterator[Finding]:
         yield from (replace(finding, station=name) for finding in findings)
     if line.config.discover and not load_format(line.config.payload_type).discovers:
         yield Finding("discover needs  payload_type: json  or  sparkplug", "discover")
+    yield from blind_spot_note(
+        [name for name, station in line.stations.items() if _is_unwatched(line.config, station)],
+        "give each station a timeout or a station_will_topic, or its points stale_after",
+    )
     if EVERY_TOPIC in owners and len(owners) > 1:
         yield Finding(
             "the address # takes every message, so the other stations get none",
@@ -42,6 +47,16 @@ def check_line(line: LineDefinition) -> Iterator[Finding]:
             station=owners[EVERY_TOPIC],
             is_note=True,
         )
+
+
+def _is_unwatched(line: MqttLineConfig, station: StationDefinition) -> bool:
+    config = station.config
+    if config.timeout or config.station_will_topic:
+        return False
+    if load_format(inherited(config, line, "payload_type")).has_own_topics:
+        return False
+    values = (each for each in station.points.values() if each.is_received)
+    return any(not each.stale_after and each.role is not Role.ACK_ID for each in values)
 
 
 def _check_address(line: MqttLineConfig, address: str) -> Iterator[Finding]:

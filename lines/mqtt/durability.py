@@ -1,16 +1,18 @@
 """Acknowledging a message only once its values are on disk, and storing them only once."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from zlib import crc32
 
-from kom.store.store import Store
+from kom.keeping import Keeper
 from lines.mqtt.client import DUP, Message, MqttClient
 
 _ID_RESERVE = 2000
+_packet_id, _flags = itemgetter(2), itemgetter(3)
 
 
 class Durability:
-    def __init__(self, store: Store, line: str, client: MqttClient) -> None:
+    def __init__(self, store: Keeper, line: str, client: MqttClient) -> None:
         self._store, self._client = store, client
         self._line = line
         self._key = f"session/{line}"
@@ -20,13 +22,14 @@ class Durability:
     def apply(self, messages: list[Message], apply: Callable[[list[Message]], None]) -> None:
         store = self._store
         receipts = store.receipts.get(self._line)
-        reliable = [] if receipts is None else [message for message in messages if message[2]]
+        reliable = [] if receipts is None else list(filter(_packet_id, messages))
         if receipts is None or not reliable:
             apply(messages)
             return
         accepted, keys = store.accepted, list(map(_receipt, reliable))
+        pairs = zip(reliable, keys, strict=True)
         copies = {
-            id(m) for m, key in zip(reliable, keys, strict=True) if m[3] & DUP and key in receipts
+            id(message) for message, key in pairs if key in receipts and _flags(message) & DUP
         }
         for run in [[message] for message in messages] if copies else [messages]:
             with store.table.transient(id(run[0]) in copies):  # live again, but stored already
@@ -42,6 +45,7 @@ class Durability:
             state = self._client.state
             state.subscribed.update(saved["subscribed"])
             state.last_packet_id = saved["last_packet_id"]
+            state.abandoned.update(saved.get("abandoned", ()))
         self._is_restored = True
 
     def save_session(self) -> None:
@@ -58,10 +62,11 @@ class Durability:
             self._reserved_from = last
 
     def _save(self, last_packet_id: int) -> None:
-        subscribed = sorted(self._client.state.subscribed)
-        self._store.memory.put(
-            self._key, {"subscribed": subscribed, "last_packet_id": last_packet_id}
-        )
+        state = self._client.state
+        saved = {"subscribed": sorted(state.subscribed), "last_packet_id": last_packet_id}
+        if state.abandoned:
+            saved["abandoned"] = sorted(state.abandoned)
+        self._store.memory.put(self._key, saved)
 
 
 def _receipt(message: Message) -> int:

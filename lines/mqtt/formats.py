@@ -14,6 +14,7 @@ from kom.discovery import Discoverer
 from kom.errors import WriteRejected
 from kom.line import LineConfigT
 from kom.points import Point
+from kom.replays import Replay
 from kom.stations import Station
 from kom.values import Value
 from kom.writes import Delivery
@@ -22,6 +23,8 @@ from lines.mqtt.payloads import Encoding
 
 Receive = Callable[[Message, int], None]
 """Takes a message and the time at which it came."""
+Deliver = Callable[[Message, int, Replay | None], None]
+"""The same, with what is known of a message that the broker had kept."""
 
 
 class Complain(Protocol):
@@ -58,7 +61,7 @@ class Reader:
     def compile(self, stations: list[Station]) -> None:
         """The stations of this format. Called again whenever the line changes."""
 
-    def receiver_for(self, station: Station) -> Receive | None:
+    def receiver_for(self, station: Station) -> Deliver | None:
         """What takes the messages that an active station's address matches."""
         return None
 
@@ -96,6 +99,9 @@ class Reader:
 
     def on_link_up(self) -> None:
         """Connected and subscribed."""
+
+    def on_coverage(self, covers: Callable[[str], bool]) -> None:
+        """The subscriptions have changed: `covers` tells whether a topic can still be heard."""
 
     def before_disconnect(self) -> None:
         """The last chance to publish, at a planned stop."""

@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 from kom.errors import WriteRejected
 from kom.line import Line
-from lines.mqtt.client import QOS_MASK, Message, MqttClient, Ticket
-from lines.mqtt.formats import Receive
+from kom.replays import Replay, queued
+from kom.stations import Station
+from lines.mqtt.client import QOS_MASK, RETAIN, Message, MqttClient, Ticket
+from lines.mqtt.formats import Deliver
 from lines.mqtt.settings import MqttLineConfig
 
 
 class _Held(NamedTuple):
     message: Message
     stamp: int
+    replay: Replay | None
     ticket: Ticket
 
 
@@ -33,20 +36,22 @@ class HoldingRoom:
 
     def admit(self, message: Message) -> bool:
         """When full, QoS 0 is dropped. The rest must not be lost, so the broker has to wait."""
+        topic, payload, _, flags = message
         if self.is_full:
-            if not message[3] & QOS_MASK:
+            if not flags & QOS_MASK:
                 self.line.complain(
                     "held_dropped", "too many messages wait for ACK_ID: dropping those of QoS %d", 0
                 )
                 return False
             self.client.pause_reading()
         self._messages += 1
-        self._size += len(message[0]) + len(message[1])
+        self._size += len(topic) + len(payload)
         return True
 
     def dismiss(self, message: Message) -> None:
+        topic, payload, _, _ = message
         self._messages -= 1
-        self._size -= len(message[0]) + len(message[1])
+        self._size -= len(topic) + len(payload)
         if not self.is_full:
             self.client.resume_reading()
 
@@ -54,8 +59,11 @@ class HoldingRoom:
 class Gate:
     """The first held message is the one on show; the broker's acknowledgement waits with it."""
 
-    def __init__(self, room: HoldingRoom, show: Receive) -> None:
+    def __init__(self, room: HoldingRoom, station: Station, show: Deliver) -> None:
         self.show = show
+        self.is_on_show = False
+        """Whether the application can see the first one: an outage invalidates it."""
+        self._station = station
         self.when_drained: Callable[[], None] | None = None
         """Run after the last held message, unless another comes first."""
         self._room = room
@@ -64,10 +72,16 @@ class Gate:
     def __len__(self) -> int:
         return len(self._held)
 
-    def offer(self, message: Message, stamp: int) -> None:
+    def offer(self, message: Message, stamp: int, replay: Replay | None = None) -> None:
+        *_, flags = message
+        is_retained = replay is not None and flags & RETAIN
+        if is_retained and replay is not None and (replay.is_known or self._station.gone):
+            return
         self.when_drained = None
         if self._room.admit(message):
-            self._held.append(_Held(message, stamp, self._room.client.defer(message)))
+            # The broker keeps a retained message anyway.
+            ticket = Ticket() if is_retained else self._room.client.defer(message)
+            self._held.append(_Held(message, stamp, replay, ticket))
             if len(self._held) == 1:
                 self.show_first()
                 return
@@ -76,7 +90,7 @@ class Gate:
     def acknowledge(self, packet_id: object) -> None:
         if not self._held:
             raise WriteRejected("no message is waiting for an acknowledgement")
-        expected = self._held[0].message[2]
+        _, _, expected, _ = self._held[0].message
         if packet_id != expected:
             raise WriteRejected(f"the waiting message has the id {expected}, not {packet_id}")
         self._release_first()
@@ -88,11 +102,19 @@ class Gate:
 
     def show_first(self) -> None:
         if self._held:
-            self.show(self._held[0].message, self._held[0].stamp)
+            first, self.is_on_show = self._held[0], True
+            self.show(first.message, first.stamp, first.replay)
+
+    def show_again(self) -> None:
+        """After an outage."""
+        if self._held and not self.is_on_show:
+            self._held[0] = self._held[0]._replace(replay=queued())
+            self.show_first()
 
     def discard_all(self) -> None:
         """The station no longer listens; its messages must not hold up the others'."""
         self._room.line.counters["held_dropped"] += len(self._held)
+        self.when_drained = None
         while self._held:
             self._release_first()
 

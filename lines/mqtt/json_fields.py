@@ -6,13 +6,15 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
+from kom.arrivals import Arrival
 from kom.points import Point, update_points
 from lines.mqtt.json_address import MISSING, JsonPath, lookup
 from lines.mqtt.settings import field_path
 
-Update = Callable[[Point, object, int], None]
+Update = Callable[[Arrival, Point, object], None]
 _Getter = Callable[[Any], tuple[Any, ...]]
 
+_ABSENT = "the field is missing from the last message"
 _path_of = lru_cache(maxsize=4096)(field_path)
 
 
@@ -36,33 +38,47 @@ class JsonFields:
             for parent, members in siblings.items()
         )
 
+    @property
+    def has_special(self) -> bool:
+        return bool(self._special)
+
     def apply(self, document: Any, stamp: int) -> None:
+        """The plain points, from a message that is live and the newest: the hot path."""
         for parent, keys, get_all, points in self._groups:
             node = lookup(document, parent) if parent else document
             try:
                 values = get_all(node if type(node) is not str else None)
             except (LookupError, TypeError):
                 for key, point in zip(keys, points, strict=True):
-                    self._apply_one(point, lookup(node, (key,)), stamp, Point.update)
+                    if (raw := lookup(node, (key,))) is not MISSING:
+                        point.update(raw, stamp)
+                    elif not self._keep_missing:
+                        point.invalidate(_ABSENT, stamp)
             else:
                 update_points(points, values, stamp)
+
+    def offer(self, document: Any, arrival: Arrival) -> None:
+        """Every point, from any message."""
+        if arrival.is_plain:
+            self.apply(document, arrival.stamp)
+        for parent, keys, _, points in () if arrival.is_plain else self._groups:
+            for key, point in zip(keys, points, strict=True):
+                self._offer_one(arrival, point, lookup(document, (*parent, key)), Arrival.update)
         for point, path, update in self._special:
-            self._apply_one(point, lookup(document, path), stamp, update)
+            self._offer_one(arrival, point, lookup(document, path), update)
 
-    def unreadable(self, reason: str, stamp: int) -> None:
-        """A message came that has none of the fields, since it is not JSON."""
-        if not self._keep_missing:
-            for *_, points in self._groups:
-                for point in points:
-                    point.invalidate(reason, stamp)
-            for point, *_ in self._special:
-                point.invalidate(reason, stamp)
+    def offer_nothing(self, reason: str, arrival: Arrival, *, is_loss: bool) -> None:
+        """A message is not JSON. With `is_loss` it may have held a change of any field."""
+        if is_loss or not self._keep_missing:
+            plain = (point for *_, points in self._groups for point in points)
+            for point in (*plain, *(point for point, *_ in self._special)):
+                arrival.invalidate(point, reason)
 
-    def _apply_one(self, point: Point, raw: object, stamp: int, update: Update) -> None:
+    def _offer_one(self, arrival: Arrival, point: Point, raw: object, update: Update) -> None:
         if raw is not MISSING:
-            update(point, raw, stamp)
+            update(arrival, point, raw)
         elif not self._keep_missing:
-            point.invalidate("the field is missing from the last message", stamp)
+            arrival.invalidate(point, _ABSENT)
 
 
 @lru_cache(maxsize=1024)

@@ -4,7 +4,7 @@ from kom.browse import SeenPoint
 from kom.errors import BadValue
 from kom.stations import Station
 from lines.mqtt.client import Message
-from lines.mqtt.formats import FormatContext, PayloadFormat, Reader, Receive
+from lines.mqtt.formats import Deliver, FormatContext, PayloadFormat, Reader
 from lines.mqtt.json_address import format_path
 from lines.mqtt.json_discovery import fields_of, name_hint
 from lines.mqtt.payloads import Encoding, parse_json
@@ -13,7 +13,7 @@ from lines.mqtt.settings import JSON_PREFIX, field_path, inherited
 
 
 class JsonReader(Reader):
-    def receiver_for(self, station: Station) -> Receive:
+    def receiver_for(self, station: Station) -> Deliver:
         discovers = inherited(station.config, self.context.config, "discover")
         discoverer = self.context.discoverer if discovers else None
         return Receiver(station, is_json=True, discoverer=discoverer).receive

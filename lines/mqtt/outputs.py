@@ -1,10 +1,12 @@
 """What a write to an output point publishes."""
 
+from collections.abc import Iterable, Iterator
+
 from kom.errors import BadValue, WriteRejected
 from kom.values import Value, presented, to_text
 from lines.mqtt.client import check_topic
-from lines.mqtt.receiver import MqttPoint
-from lines.mqtt.settings import Role
+from lines.mqtt.receiver import MqttPoint, MqttStation
+from lines.mqtt.settings import MqttLineConfig, Role, inherited
 from lines.mqtt.template import payload_template
 
 
@@ -24,6 +26,15 @@ def topic_for(point: MqttPoint) -> str:
     if not source.valid:
         raise WriteRejected(f"there is no topic yet: write {source.name}, or give it a start_value")
     return str(source.value)
+
+
+def retained_topics(stations: Iterable[MqttStation], line: MqttLineConfig) -> Iterator[str]:
+    """Where writes are retained, as far as the configuration tells."""
+    for station in stations:
+        if inherited(station.config, line, "publish_retain"):
+            for config in (point.config for point in station.points):
+                if topic := config.start_value if config.is_local else config.topic:
+                    yield topic
 
 
 def payload_for(point: MqttPoint, raw: Value) -> str:

@@ -120,6 +120,7 @@ EncodingChoice = Annotated[Encoding, one_of(Encoding, _ENCODING_ALIASES)]
 FieldName = Annotated[Text, checked_by(lambda name: name and field_path(name))]
 Mask = Annotated[Text, checked_by(time_mask)]
 Missing = Annotated[str, one_of(("invalid", "keep"), {"invalidate": "invalid"})]
+RetainedUse = Annotated[str, one_of(("use", "ignore"))]
 _OVERRIDES = "Overrides the line's setting."
 
 
@@ -143,6 +144,7 @@ class MqttLineConfig(BrokerConfig):
     time_zone: TimeZone = setting("For time stamps that name no zone.", default=UTC)
     ignore_missing_time: Flag = setting("Do not warn of a missing time field.", default=False)
     missing: Missing = setting("What a missing JSON field does to its point.", default="invalid")
+    retained: RetainedUse = setting("Whether retained messages give values.", default="use")
     will_flag: Flag = setting("Leave a will with the broker.", default=False)
     will_qos: Qos = setting("The QoS of the will.", default=0)
     will_retain: Flag = setting("The broker keeps the will.", default=False)
@@ -223,6 +225,7 @@ class MqttStationConfig(StationConfig):
     time_zone: TimeZone | None = setting(_OVERRIDES, default=None)
     ignore_missing_time: Flag | None = setting(_OVERRIDES, default=None)
     missing: Missing | None = setting(_OVERRIDES, default=None)
+    retained: RetainedUse | None = setting(_OVERRIDES, default=None)
     publish_qos: Qos | None = setting(_OVERRIDES, default=None)
     publish_retain: Flag | None = setting(_OVERRIDES, default=None)
     discover: Flag | None = setting(_OVERRIDES, default=None)
@@ -267,6 +270,18 @@ class MqttPointConfig(PointConfig):
     @property
     def is_local(self) -> bool:
         return self.type is PointType.TXTO and self.role is Role.OUT_TOPIC
+
+    @property
+    def commands_device(self) -> bool:
+        return self.role not in (Role.OUT_TOPIC, Role.ACK_ID)
+
+    @property
+    def is_read_back(self) -> bool:
+        return self.role in (Role.JSON_FIELD, Role.IN_DATA, Role.METRIC)
+
+    @property
+    def is_received(self) -> bool:
+        return self.role not in (Role.OUT_TOPIC, Role.OUT_VALUE)
 
     @property
     def publishes(self) -> bool:

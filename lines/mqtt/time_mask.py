@@ -1,7 +1,7 @@
 """Reading time stamps by a D2000 Time Mask."""
 
 import re
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 
 from kom import times
@@ -10,6 +10,7 @@ from kom.values import parse_number, quoted, to_number, to_time
 
 _MILLISECONDS_PER_UNIT = {"UNIX": 1000, "UNIXMS": 1}
 _TOKEN = re.compile(r"(yyyy|rrrr|yy|rr|mss|mm|dd|hh24|hh|mi|ss)", re.IGNORECASE)
+_ZONE = re.compile(r"(?:Z|UTC|GMT|([+-])([01][0-9]):?([0-5][0-9]))$", re.IGNORECASE)
 _FIELDS = {
     "yyyy": ("year", 4),
     "rrrr": ("year", 4),
@@ -32,6 +33,7 @@ class TimeMask:
         self._mask = mask
         self._unit = _MILLISECONDS_PER_UNIT.get((mask or "").upper())
         self._pattern = _compile(mask) if mask and not self._unit else None
+        self._zone = _zone_named_by(mask or "")
 
     @property
     def is_numeric(self) -> bool:
@@ -47,7 +49,7 @@ class TimeMask:
             return round(stamp)
         if self._pattern:
             if parts := self._pattern.fullmatch(str(raw).strip()):
-                return to_time(_moment(parts.groupdict(), raw), zone)
+                return to_time(_moment(parts.groupdict(), raw), self._zone or zone)
             if not is_text:
                 raise BadValue(f"{quoted(raw)} does not fit the time mask {self._mask}")
         try:
@@ -62,6 +64,16 @@ class TimeMask:
 def time_mask(mask: str | None) -> TimeMask:
     """Raises ValueError with a sentence for the user."""
     return TimeMask(mask)
+
+
+def _zone_named_by(mask: str) -> tzinfo | None:
+    """A mask that ends in `Z` or `+01:00` fits only times that name that zone."""
+    if (found := _ZONE.search(mask.rstrip(" )]"))) is None:
+        return None
+    if found[1] is None:
+        return UTC
+    offset = timedelta(hours=int(found[2]), minutes=int(found[3]))
+    return timezone(offset if found[1] == "+" else -offset)
 
 
 def _compile(mask: str) -> re.Pattern[str]:

@@ -4,52 +4,52 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from kom.errors import BadValue
+from kom.replays import Kept, Replay
 from lines.mqtt.client import Message
 from lines.mqtt.payloads import decode_text
 from lines.mqtt.receiver import MqttStation
 from lines.mqtt.settings import inherited
+from lines.mqtt.words import meaning
 
 WILL_RECEIVED = "the device is gone: its will was received"
 
 
 class Wills:
-    """A station stays dead, also across our own reconnects, until its device speaks again."""
+    """Stopped stations are followed too, for as long as the line is connected."""
 
     def __init__(self) -> None:
         self.by_topic: dict[str, list[MqttStation]] = {}
-        self.dead: set[MqttStation] = set()
 
     def compile(self, stations: Iterable[MqttStation]) -> None:
         by_topic = defaultdict(list)
-        watched = set()
         for station in stations:
-            if station.active and station.config.station_will_topic is not None:
+            if station.config.station_will_topic is not None:
                 by_topic[station.config.station_will_topic].append(station)
-                watched.add(station)
         self.by_topic = dict(by_topic)
-        self.dead &= watched
 
     def bury(self, station: MqttStation) -> None:
-        self.dead.add(station)
-        station.mark_down(WILL_RECEIVED, hard=True)
+        station.mark_gone(WILL_RECEIVED)
 
-    def apply(self, message: Message) -> list[MqttStation]:
+    def apply(self, message: Message, replay: Replay | None = None) -> list[MqttStation]:
         """Returns the stations whose will this is. Another payload says that a device is back."""
-        buried = []
-        for station in self.by_topic[message[0]]:
-            if _is_will(station, message[1]):
-                self.bury(station)
-                buried.append(station)
-            else:
-                self.dead.discard(station)
+        topic, payload, _, _ = message
+        named = [each for each in self.by_topic[topic] if _is_will(each, payload)]
+        for station in self.by_topic[topic]:
+            if station in named:
+                # A will that is known may also be a new one, if KOM was away in between.
+                if replay is None or not replay.is_known or replay.follows_gap:
+                    self.bury(station)
+            elif replay is None:
                 station.mark_up()
-        return buried
+            elif replay.kind is Kept.NEWS:
+                station.presume_up(heard_at=replay.heard_at, alive_after=replay.published_after)
+        return named
 
 
 def _is_will(station: MqttStation, payload: bytes) -> bool:
     expected = station.config.station_will_payload
     encoding = inherited(station.config, station.line.config, "payload_encoding")
     try:
-        return not expected or decode_text(payload, encoding) == expected
+        return not expected or meaning(decode_text(payload, encoding)) == meaning(expected)
     except BadValue:
         return False

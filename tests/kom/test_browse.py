@@ -102,7 +102,7 @@ async def test_browse_include_reload_through_the_commands(tmp_path):
                 False,
                 0,
             )
-            assert kom.cli("reload").stdout == "added l.s.y\nadded l.b\n"
+            assert kom.cli("reload").stdout.startswith("added l.s.y\nadded l.b\n")
             broker.publish("b", "22")
             await until(lambda: kom.point("l.b.value")["value"] == 22)
 

@@ -31,7 +31,7 @@ def test_an_invalid_point_keeps_its_last_value_and_says_why():
         "valid": False,
         "reason": "'warm' is not a number",
         "time": "1970-01-01T00:00:02.000Z",
-            "origin": "live",
+        "origin": "live",
         "unit": None,
         "priority": None,
     }

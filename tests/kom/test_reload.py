@@ -35,8 +35,7 @@ async def rig(tmp_path):
         rig = await stack.enter_async_context(mqtt_line(BODY, tmp_path))
         for topic in ("a/s", "a/t"):
             await rig.feed(topic, '{"v": 1}')
-        await rig.driver.writer.write(rig.point("s.out"), 7, 5)
-        await rig.peer.read_publish()
+        await rig.written("s.out", 7, 5)
         yield rig
 
 
@@ -48,10 +47,14 @@ async def edit(rig, old, new):
 
 
 async def is_undisturbed(rig):
-    """The next thing on the same connection is the acknowledgement of this probe."""
+    """The next thing on the same connection is the acknowledgement of this probe.
+
+    Only a subscription, which asks for the retained messages again, may come before it.
+    """
     await rig.feed("a/probe", "", qos=1, packet_id=9)
-    await rig.peer.expect("40 02 00 09")
-    return rig.point("s.out").priority == 5
+    packet = await rig.peer.read_packet()
+    packet = await rig.peer.read_packet() if packet[0] == 0x82 else packet
+    return packet == (0x40, b"\0\x09") and rig.point("s.out").priority == 5
 
 
 async def test_a_new_point_joins_on_the_same_connection(rig):
@@ -130,7 +133,7 @@ async def test_by_command_and_by_signal(tmp_path):
         refused = kom.cli("reload")
         assert (refused.returncode, "did you mean unit" in refused.stderr) == (2, True)
         kom.path.write_text(text.replace("unit: V", "unit: kV"))
-        assert kom.cli("reload").stdout == "changed l.s.v\n"
+        assert kom.cli("reload").stdout.startswith("changed l.s.v\n")
         kom.path.write_text(text)
         kom.signal(signal.SIGHUP)
         await until(lambda: kom.point("l.s.v")["unit"] == "V")

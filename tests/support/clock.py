@@ -27,6 +27,11 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
         job.add_done_callback(finished)
         return job
 
+    async def shutdown_default_executor(self, *arguments):
+        self._selector.jobs += 1
+        await super().shutdown_default_executor(*arguments)
+        self._selector.jobs -= 1
+
 
 def on_virtual_time(test):
     """Run an async test that does no I/O. `asyncio.sleep` then only moves the clock."""

@@ -48,6 +48,15 @@ class Rig:
     def write(self, name, value):
         return asyncio.create_task(self.driver.writer.write(self.point(name), value))
 
+    async def written(self, name, value, priority=None):
+        """Write at QoS 0, confirm it as a broker does, and return what was published."""
+        write = asyncio.create_task(self.driver.writer.write(self.point(name), value, priority))
+        published = await self.peer.read_publish()
+        await self.peer.expect("c0 00")
+        self.peer.send("d0 00")
+        await write
+        return published
+
     def record_changes(self):
         changes = []
         self.driver.table.watch(lambda _: True, lambda p: changes.append((p.short_name, p.value)))

@@ -23,17 +23,14 @@ from lines.mqtt.text_format import TextReader
 
 
 class ColumnsReader(TextReader):
-    def receiver_for(self, station):
-        as_text = super().receiver_for(station)
+    def decoder_for(self, station):
         points = [p for p in station.points if p.config.address.startswith("COL=")]
 
-        def receive(message, stamp):
-            as_text(message, stamp)
-            _, payload, _, _ = message
+        def decode(payload, arrival):
             for point in points:
-                point.update(payload.decode().split(";")[int(point.config.address[4:])], stamp)
+                arrival.update(point, payload.decode().split(";")[int(point.config.address[4:])])
 
-        return receive
+        return decode
 
     async def write(self, point, raw):
         topic = f"{point.station.config.address}/{point.config.address[4:]}"

@@ -53,7 +53,7 @@ async def test_a_flood_at_qos_1_waits_at_the_broker_and_loses_nothing(start):
     rig = await start(GATED % "max_held_size: 100KiB")
     for number in range(1, 201):
         rig.peer.publish("t", b"x" * 20_000, qos=1, packet_id=number)
-    (gate,) = rig.line._gates.values()
+    (gate,) = rig.line._dispatcher.gates.values()
     for number in range(1, 201):
         await until(lambda number=number: rig.values("s").get("id") == number)
         assert len(gate) < 40
@@ -69,7 +69,9 @@ async def test_a_held_message_survives_a_reconnect_and_is_shown_once(start):
     await rig.feed("free", "marker")
     assert rig.values("s") == {"data": "one", "id": 1}
     await rig.write("s.ack", 1)
-    await rig.peer.expect("40 02 00 01")
+    while (packet := await rig.peer.read_packet()) == (0xC0, b""):
+        pass
+    assert packet == (0x40, b"\0\1")
     with pytest.raises(WriteRejected):
         await rig.write("s.ack", 1)
 

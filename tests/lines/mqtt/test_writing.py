@@ -32,8 +32,7 @@ stations:
 )
 async def test_what_a_write_publishes(start, point, value, topic, payload):
     rig = await start(OUTPUTS % "")
-    await rig.write(f"s.{point}", value)
-    assert await rig.peer.read_publish() == (topic, payload.encode(), 0, 0, False, False)
+    assert await rig.written(f"s.{point}", value) == (topic, payload.encode(), 0, 0, False, False)
 
 
 async def test_out_topic_sends_nothing_and_outlives_the_connection(start):
@@ -42,8 +41,7 @@ async def test_out_topic_sends_nothing_and_outlives_the_connection(start):
     with pytest.raises(WriteRejected):
         await rig.write("s.topic", "wild/#")
     await rig.reconnect()
-    await rig.write("s.value", "x")
-    await rig.peer.expect("31 08 00 05", b"otherx")
+    assert await rig.written("s.value", "x") == ("other", b"x", 0, 0, True, False)
 
 
 async def test_qos_2_is_complete_at_pubcomp(start):
@@ -72,8 +70,7 @@ async def test_reading_an_output_back_never_writes_even_when_retained(start):
     rig = await start(OUTPUTS % "")
     await rig.feed("data", '{"sp": 300, "relay": "SHUT"}', retain=True)
     assert (rig.values("s")["setpoint"], rig.values("s")["relay"]) == (30, False)
-    await rig.write("s.value", "first")
-    assert (await rig.peer.read_publish()).payload == b"first"
+    assert (await rig.written("s.value", "first")).payload == b"first"
 
 
 async def test_writes_that_cannot_work_are_refused(start):

@@ -1,12 +1,16 @@
 """A write on its way to a device: who asked for it, and how far it has got."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
 from kom.errors import Outcome, WriteError, WriteFailed, WriteRefused, WriteRejected, WriteTimeout
-from kom.values import Value
+from kom.log import ON_RECORD
+from kom.values import Value, quoted
 
 MAY_HAVE_ACTED = "it will not be sent again, but may have taken effect"
+
+log = logging.getLogger("write")
 
 
 class Requester(NamedTuple):
@@ -60,3 +64,25 @@ class Command:
         if isinstance(cause, ValueError):
             kind = WriteRejected
         return kind(f"cannot write {name}: {cause}")
+
+
+def record_write(
+    name: str,
+    value: object,
+    priority: object,
+    by: Requester,
+    outcome: Outcome,
+    detail: str | None = None,
+) -> None:
+    """The one place where a write goes on record. No rate limit applies."""
+    log.log(
+        logging.INFO if outcome in (Outcome.DONE, Outcome.QUEUED) else logging.WARNING,
+        "%.300s = %s%s, %s: %s%s",
+        name,
+        quoted(value),
+        "" if priority is None else f" at priority {quoted(priority)}",
+        by,
+        outcome,
+        f" ({detail})" if detail else "",
+        extra=ON_RECORD,
+    )

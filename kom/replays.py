@@ -9,6 +9,7 @@ from kom import times
 
 REMEMBERED = 16
 """At least so many of a source's latest live messages are known again."""
+MOST_FINGERPRINTS = 2 * REMEMBERED
 _UNREAD = 0
 """Stands for a message whose content was lost."""
 
@@ -72,10 +73,12 @@ class Source:
     def note(self, fingerprint: int, now: Moment) -> None:
         """A message that came in its turn."""
         self.heard = now
-        fingerprints = self.fingerprints
-        fingerprints.append(fingerprint)
-        if len(fingerprints) > 2 * REMEMBERED:
-            del fingerprints[1:REMEMBERED]
+        self.fingerprints.append(fingerprint)
+        if len(self.fingerprints) > MOST_FINGERPRINTS:
+            self.trim()
+
+    def trim(self) -> None:
+        del self.fingerprints[1:-REMEMBERED]
 
     def note_loss(self, now: Moment) -> None:
         self.note(_UNREAD, now)

@@ -11,7 +11,7 @@ from functools import partial
 from weakref import WeakSet
 
 from kom import times
-from kom.commands import IN_PROCESS, MAY_HAVE_ACTED, Command, Requester
+from kom.commands import IN_PROCESS, MAY_HAVE_ACTED, Command, Requester, record_write
 from kom.config.model import Mode
 from kom.errors import (
     BadValue,
@@ -27,7 +27,7 @@ from kom.keeping import Keeper
 from kom.log import ON_RECORD
 from kom.points import Origin, Point
 from kom.table import PointTable
-from kom.values import NUMERIC_KINDS, Value, quoted
+from kom.values import NUMERIC_KINDS, Value
 
 __all__ = ["CLEAR_HOLD", "STRONGEST", "WEAKEST", "Delivery", "Writer", "is_outranked"]
 
@@ -96,7 +96,7 @@ class Writer:
         self, point: Point, value: object, priority: int | None = None, by: Requester = IN_PROCESS
     ) -> Delivery:
         """Return once it is done or queued; else raise a WriteError, which has the outcome."""
-        line, record = point.station.line, partial(_record, point.name, value, priority, by)
+        line, record = point.station.line, partial(record_write, point.name, value, priority, by)
         deadline = asyncio.get_running_loop().time() + line.config.write_timeout
         write = None
         try:
@@ -137,7 +137,7 @@ class Writer:
 
     def refuse(self, name: str, value: object, cause: str, by: Requester = IN_PROCESS) -> None:
         """Record a write that an interface has turned down itself."""
-        _record(name, value, None, by, Outcome.NOT_DONE, cause)
+        record_write(name, value, None, by, Outcome.NOT_DONE, cause)
 
     def outlook(self, point: Point) -> tuple[Value | None, int | None]:
         """The point's value, None if invalid, and its hold, should the writes under way succeed."""
@@ -191,7 +191,7 @@ class Writer:
     def settle(self, point: Point, shown: Value | None = None) -> None:
         """The device has carried out a queued write. `shown` is for one that it never reports."""
         _, by = self._queued.pop(point.name, (None, IN_PROCESS))
-        _record(point.name, point.pending if shown is None else shown, None, by, Outcome.DONE)
+        record_write(point.name, point.pending if shown is None else shown, None, by, Outcome.DONE)
         point.pending = None
         if shown is None:
             point.report_status()
@@ -203,7 +203,7 @@ class Writer:
         point.station.line.complain("writes_failed", "gave up writing %s: %s", point.name, cause)
         hold, by = self._queued.pop(point.name, (self.holds.get(point.name), IN_PROCESS))
         outcome = Outcome.UNKNOWN if was_sent else Outcome.NOT_DONE
-        _record(point.name, point.pending, None, by, outcome, cause)
+        record_write(point.name, point.pending, None, by, outcome, cause)
         point.pending = None
         self.set_hold(point.name, hold)
         point.report_status()
@@ -410,24 +410,3 @@ def _check_limits(point: Point, raw: Value) -> None:
             point.config.check_range(point.conversion.scale_up(raw))
         except BadValue as error:
             raise BadValue(f"rounded to what the device takes, {error}") from None
-
-
-def _record(
-    name: str,
-    value: object,
-    priority: object,
-    by: Requester,
-    outcome: Outcome,
-    detail: str | None = None,
-) -> None:
-    log.log(
-        logging.INFO if outcome in (Outcome.DONE, Outcome.QUEUED) else logging.WARNING,
-        "%.300s = %s%s, %s: %s%s",
-        name,
-        quoted(value),
-        "" if priority is None else f" at priority {quoted(priority)}",
-        by,
-        outcome,
-        f" ({detail})" if detail else "",
-        extra=ON_RECORD,
-    )

@@ -1,6 +1,7 @@
 """The last message of each topic, read only when somebody asks."""
 
 from collections.abc import Iterator, Mapping
+from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
@@ -34,7 +35,7 @@ class MqttBrowser(Browser):
         """On the hot path, so every step is one call for the whole batch."""
         config, topics = self._context.config, list(map(_topic, messages))
         self._latest.update(zip(topics, messages, strict=True))
-        self.stamps.update(dict.fromkeys(topics, stamp))
+        self.stamps.update(zip(topics, repeat(stamp)))
         self._size_at_most += sum(map(len, map(_payload, messages))) + sum(map(len, topics))
         while len(self._latest) > config.max_browsed:
             self._forget(next(reversed(self._latest)))

@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
 
-from kom.replays import Moment, Replay, Source, queued, this_moment
+from kom.replays import MOST_FINGERPRINTS, Moment, Replay, Source, queued, this_moment
 from lines.mqtt.client import RETAIN, Message
 from lines.mqtt.coverage import Coverage
 from lines.mqtt.echoes import Echoes
@@ -25,7 +25,8 @@ WILL_PATIENCE = 0.25
 _LONGEST_CACHED_TOPIC = 512
 
 
-class _Route(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Route:
     deliver: Deliver
     source: Source
     station: MqttStation | None = None
@@ -117,7 +118,7 @@ class Dispatcher:
                         point.interrupt(reason, now.stamp)
 
     def expect_echo(self, topic: str, payload: bytes, *, is_retained: bool) -> None:
-        route = self._routes.get(topic) or self._find_route(topic)
+        route = self._route_of(topic)
         if route is not self._nowhere:
             self.echoes.expect(topic, payload)
         if is_retained and route.source is not self._nowhere.source:
@@ -127,26 +128,30 @@ class Dispatcher:
     # Messages.
 
     def apply(self, messages: list[Message], now: Moment) -> None:
-        """A measured hot loop, which is why it indexes the message."""
         self._context.counters["received"] += len(messages)
         if self.echoes.awaited:
             self.echoes.expire()
         is_usual = not (self.echoes.awaited or self._waiting or self._context.client.is_catching_up)
         known_route, stamp = self._routes.get, now.stamp
         for message in messages:
-            route = known_route(message[0]) or self._find_route(message[0])
-            if is_usual and not message[3] & RETAIN:
-                route[1].note(hash(message[1]), now)
-                route[0](message, stamp, None)
+            topic, payload, _, flags = message
+            route = known_route(topic) or self._find_route(topic)
+            if is_usual and not flags & RETAIN:
+                source = route.source  # `source.note`, without the call: a measured hot loop
+                source.heard, fingerprints = now, source.fingerprints
+                fingerprints.append(hash(payload))
+                if len(fingerprints) > MOST_FINGERPRINTS:
+                    source.trim()
+                route.deliver(message, stamp, None)
             else:
                 is_usual = False
                 self._apply_with_care(message, route, now)
 
     def on_oversized(self, topic: str) -> None:
-        _, source, station = self._routes.get(topic) or self._find_route(topic)
-        source.note_loss(this_moment())
-        if station is not None:
-            station.report_loss("the last message was past max_packet_size")
+        route = self._route_of(topic)
+        route.source.note_loss(this_moment())
+        if route.station is not None:
+            route.station.report_loss("the last message was past max_packet_size")
         for watched in self.wills.by_topic.get(topic, ()):
             if not watched.config.station_will_payload:
                 self.wills.bury(watched)
@@ -202,9 +207,8 @@ class Dispatcher:
         self._context.counters["received"] += len(waiting)
         for message in waiting:
             topic, payload, _, _ = message
-            deliver, source, _ = self._routes.get(topic) or self._find_route(topic)
-            now = this_moment()
-            deliver(message, now.stamp, self.retained.judge(source, payload, now))
+            route, now = self._route_of(topic), this_moment()
+            route.deliver(message, now.stamp, self.retained.judge(route.source, payload, now))
 
     # Routes.
 
@@ -215,6 +219,9 @@ class Dispatcher:
             gate = self.gates.setdefault(station, Gate(self._room, station, deliver))
             gate.show, deliver = deliver, gate.offer
         return deliver
+
+    def _route_of(self, topic: str) -> _Route:
+        return self._routes.get(topic) or self._find_route(topic)
 
     def _find_route(self, topic: str) -> _Route:
         station, is_final = self._router.route(topic)

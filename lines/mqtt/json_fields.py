@@ -42,6 +42,14 @@ class JsonFields:
     def has_special(self) -> bool:
         return bool(self._special)
 
+    @property
+    def flat(self) -> tuple[_Getter, tuple[Point, ...]] | None:
+        """The getter and the points, if all are plain fields of the outermost object."""
+        if len(self._groups) != 1 or self._special:
+            return None
+        ((parent, keys, get_all, points),) = self._groups
+        return None if parent or not all(isinstance(k, str) for k in keys) else (get_all, points)
+
     def apply(self, document: Any, stamp: int) -> None:
         """The plain points, from a message that is live and the newest: the hot path."""
         for parent, keys, get_all, points in self._groups:

@@ -16,7 +16,7 @@ class JsonReader(Reader):
     def receiver_for(self, station: Station) -> Deliver:
         discovers = inherited(station.config, self.context.config, "discover")
         discoverer = self.context.discoverer if discovers else None
-        return Receiver(station, is_json=True, discoverer=discoverer).receive
+        return Receiver(station, is_json=True, discoverer=discoverer).quickest()
 
     def deserves_a_station(self, message: Message) -> bool:
         _, payload, _, _ = message

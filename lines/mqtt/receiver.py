@@ -10,12 +10,13 @@ from orjson import JSONDecodeError, loads
 from kom.arrivals import Arrival, is_in_order
 from kom.discovery import Discoverer
 from kom.errors import BadValue
-from kom.points import Point
+from kom.points import Point, update_points
 from kom.replays import Replay
 from kom.stations import Station
 from kom.values import Kind, to_boolean
 from lines.mqtt.client import Message
 from lines.mqtt.expressions import is_literal
+from lines.mqtt.formats import Deliver
 from lines.mqtt.json_address import MISSING, JsonPath, lookup
 from lines.mqtt.json_discovery import FieldDiscovery
 from lines.mqtt.json_fields import JsonFields
@@ -43,6 +44,7 @@ class Receiver:
         "_discovery",
         "_encoding",
         "_fields",
+        "_flat",
         "_in_data",
         "_in_id",
         "_in_topic",
@@ -96,6 +98,30 @@ class Receiver:
             marks_up and self._fields and not self._fields.has_special and not extras
         )
         """Nothing but ordinary JSON fields: a live message in order then needs no Arrival."""
+        is_simple = self._is_plain and self._maybe_utf8 and self._time_path is None
+        self._flat = self._fields.flat if self._fields and is_simple else None
+
+    def quickest(self) -> Deliver:
+        """`receive`, or a shorter way to the same result."""
+        return self.receive if self._flat is None else self._receive_flat
+
+    def _receive_flat(self, message: Message, stamp: int, replay: Replay | None) -> None:
+        """A measured hot path, which is why it indexes the message."""
+        if replay is not None or len(message[1]) > MOST_VALUES:
+            return self.receive(message, stamp, replay)
+        try:
+            document = loads(message[1])
+        except JSONDecodeError:
+            return self.receive(message, stamp, replay)
+        station = self._station
+        station.counters["received"] += 1
+        station.mark_up()
+        get_all, points = self._flat  # type: ignore[misc]
+        try:
+            values = get_all(document)
+        except (LookupError, TypeError):
+            return self._fields.apply(document, stamp)  # type: ignore[union-attr]
+        return update_points(points, values, stamp)
 
     def _compile_fields(self) -> JsonFields:
         fields = [each for each in self._station.points if each.config.role is Role.JSON_FIELD]

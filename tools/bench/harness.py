@@ -46,8 +46,10 @@ def wait_for(condition: Callable[[], object], timeout: float = 120, pause: float
 
 
 @contextmanager
-def started(command: Sequence[str | Path], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
-    with subprocess.Popen(command, cwd=ROOT, **options) as process:
+def started(
+    command: Sequence[str | Path], cwd: Path = ROOT, **options: Any
+) -> Iterator["subprocess.Popen[bytes]"]:
+    with subprocess.Popen(command, cwd=cwd, **options) as process:
         try:
             yield process
         finally:
@@ -88,14 +90,14 @@ def _as_yaml(section: Mapping[str, Any], indent: str = "") -> str:
 
 
 @contextmanager
-def running_kom(site: Mapping[str, Any]) -> Iterator[Kom]:
+def running_kom(site: Mapping[str, Any], checkout: Path = ROOT) -> Iterator[Kom]:
     port = free_port()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         path = folder / "stations.yaml"
         path.write_text(_as_yaml({"api": {"listen": f"127.0.0.1:{port}"}, **site}))
         command, began = [sys.executable, "-m", "kom", "run", str(path)], time.perf_counter()
-        with (folder / "log").open("w") as log, started(command, stderr=log) as process:
+        with (folder / "log").open("w") as log, started(command, checkout, stderr=log) as process:
             kom = Kom(process, f"http://127.0.0.1:{port}", folder, began)
             wait_for(kom.answers)
             yield kom

@@ -6,10 +6,12 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 from tools.bench.feeder import Feeder, publish_packets
 from tools.bench.harness import (
+    ROOT,
     Kom,
     compare,
     cpu_seconds,
@@ -85,8 +87,8 @@ def feed_kom(kom: Kom, feeder: Feeder, work: Feed) -> float:
     return work.count / spent
 
 
-def measure_kom(work: Workload, **site_options: Any) -> float:
-    with Feeder() as feeder, running_kom(work.site(feeder.port, **site_options)) as kom:
+def measure_kom(work: Workload, checkout: Path = ROOT, **site_options: Any) -> float:
+    with Feeder() as feeder, running_kom(work.site(feeder.port, **site_options), checkout) as kom:
         return feed_kom(kom, feeder, work)
 
 
@@ -130,14 +132,27 @@ def over_station_counts(count: int, runs: int, sizes: Sequence[int] = (10, 100, 
     compare("Messages per CPU-second of kom, by the number of stations", contenders, runs)
 
 
+def beside_checkout(count: int, runs: int, other: Path) -> None:
+    for qos in (0, 1):
+        work = Workload(1000, count, qos)
+        contenders = {
+            "kom": partial(measure_kom, work),
+            other.name: partial(measure_kom, work, other),
+        }
+        compare(f"Messages per CPU-second, 1,000 topics, QoS {qos}", contenders, runs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--messages", type=int, default=200_000)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--scaling", action="store_true", help="vary the number of stations")
+    parser.add_argument("--beside", type=Path, help="compare with another checkout of KOM")
     options = parser.parse_args()
     print(describe_machine())
-    if options.scaling:
+    if options.beside:
+        beside_checkout(options.messages, options.runs, options.beside)
+    elif options.scaling:
         over_station_counts(options.messages, options.runs)
     else:
         for qos in (0, 1):

@@ -44,7 +44,8 @@ class Receiver:
         "_discovery",
         "_encoding",
         "_fields",
-        "_flat",
+        "_flat_points",
+        "_get_flat",
         "_in_data",
         "_in_id",
         "_in_topic",
@@ -99,11 +100,13 @@ class Receiver:
         )
         """Nothing but ordinary JSON fields: a live message in order then needs no Arrival."""
         is_simple = self._is_plain and self._maybe_utf8 and self._time_path is None
-        self._flat = self._fields.flat if self._fields and is_simple else None
+        self._flat_points: tuple[MqttPoint, ...] = ()
+        if self._fields and is_simple and (flat := self._fields.flat):
+            self._get_flat, self._flat_points = flat
 
     def quickest(self) -> Deliver:
         """`receive`, or a shorter way to the same result."""
-        return self.receive if self._flat is None else self._receive_flat
+        return self._receive_flat if self._flat_points else self.receive
 
     def _receive_flat(self, message: Message, stamp: int, replay: Replay | None) -> None:
         """A measured hot path, which is why it indexes the message."""
@@ -116,12 +119,12 @@ class Receiver:
         station = self._station
         station.counters["received"] += 1
         station.mark_up()
-        get_all, points = self._flat  # type: ignore[misc]
         try:
-            values = get_all(document)
+            values = self._get_flat(document)
         except (LookupError, TypeError):
-            return self._fields.apply(document, stamp)  # type: ignore[union-attr]
-        return update_points(points, values, stamp)
+            assert self._fields is not None
+            return self._fields.apply(document, stamp)
+        return update_points(self._flat_points, values, stamp)
 
     def _compile_fields(self) -> JsonFields:
         fields = [each for each in self._station.points if each.config.role is Role.JSON_FIELD]

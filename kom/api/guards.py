@@ -8,6 +8,7 @@ from aiohttp import web
 
 from kom.api.requests import ApiError
 from kom.config.fields import ListenAddress, Secret
+from kom.http.guards import is_from_a_page
 
 _OPEN_PATHS = frozenset({"/healthz"})
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9.-]+))(?::[0-9]{1,5})?")
@@ -27,13 +28,6 @@ def admit(request: web.Request, token: Secret | None) -> None:
     except ApiError as error:
         log.warning("refused a request from %s: %s", request.remote, error)
         raise
-
-
-def is_from_a_page(request: web.Request) -> bool:
-    headers = request.headers
-    own_origin = f"{request.scheme}://{headers.get('Host', '')}".lower()
-    is_foreign = any(origin.lower() != own_origin for origin in headers.getall("Origin", ()))
-    return is_foreign or headers.get("Sec-Fetch-Site", "").lower() in ("cross-site", "same-site")
 
 
 def _check_host(request: web.Request) -> None:

@@ -13,12 +13,12 @@ from aiohttp.http import HttpProcessingError
 
 from kom.driver import Driver
 from kom.errors import BadValue, KomError
+from kom.http.connections import LARGEST_BODY as LARGEST_BODY
 from kom.table import Selector, glob_selector
 from kom.values import quoted, to_interval
 
 DRIVER = web.AppKey("driver", Driver)
 
-LARGEST_BODY = 1024 * 1024
 BODY_TIMEOUT = 10.0
 LONGEST_NAME = 200
 """Of a name that is quoted in an error or compared for a suggestion."""

@@ -1,4 +1,4 @@
-"""Writing answers: small ones at once, large ones in slices so that the lines keep running."""
+"""Writing large answers in slices, so that the lines keep running."""
 
 import asyncio
 import logging
@@ -8,15 +8,12 @@ from typing import Any, Self
 import orjson
 from aiohttp import web
 
-from kom import __version__
+from kom.http.responses import HEADERS as HEADERS
+from kom.http.responses import error_response as error_response
+from kom.http.responses import json_response as json_response
 from kom.points import Point
 from kom.table import Selector
 
-HEADERS = {
-    "Server": f"kom/{__version__}",
-    "Cache-Control": "no-store",
-    "X-Content-Type-Options": "nosniff",
-}
 SLICE_BYTES = 64 * 1024
 """Encoded in one turn of the loop: about 400 points."""
 SCAN_POINTS = 2000
@@ -24,16 +21,6 @@ SCAN_POINTS = 2000
 STALL_TIMEOUT = 30.0
 
 log = logging.getLogger("api")
-
-
-def json_response(document: object, status: int = 200) -> web.Response:
-    body = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
-    return web.Response(body=body, status=status, content_type="application/json", headers=HEADERS)
-
-
-def error_response(status: int, message: str) -> web.Response:
-    # A malformed request can bring lone surrogates into the message, which JSON cannot carry.
-    return json_response({"error": message.encode(errors="replace").decode()}, status)
 
 
 class Stream:

@@ -18,10 +18,10 @@ from kom.api import (
     writing,
 )
 from kom.api.guards import admit
-from kom.api.listener import Listener, serving
 from kom.api.requests import DRIVER, LARGEST_BODY, ApiError
 from kom.api.responses import error_response
 from kom.driver import Driver
+from kom.http.listener import Listener, serving
 
 # On the way down they stop in this order too: readers still see the last writes.
 _ROUTE_GROUPS = (

@@ -4,8 +4,12 @@ import json
 import sys
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
+from kom.point_text import change_row as change_row
+from kom.point_text import point_row as point_row
+from kom.point_text import remarks as remarks
+from kom.point_text import value_text as value_text
 from kom.text import printable
 
 _WIDEST_PADDING = 60
@@ -38,34 +42,6 @@ def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> Non
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def value_text(point: dict[str, Any]) -> str:
-    value = point["value"]
-    if value is None:
-        return "-"
-    shown = (value or '""') if isinstance(value, str) else json.dumps(value)
-    return f"{shown} {point['unit']}" if point["unit"] else shown
-
-
-def remarks(point: dict[str, Any]) -> str:
-    """What is unusual about a point, in words; empty for a valid one with no hold."""
-    found = [] if point["valid"] else [f"INVALID: {point['reason']}"]
-    if "pending" in point:
-        found.append(f"pending: {value_text(point | {'value': point['pending']})}")
-    if point["priority"] is not None:
-        found.append(f"held at priority {point['priority']}")
-    return "; ".join(found)
-
-
-def point_row(point: dict[str, Any]) -> str:
-    row = f"{point['name']} = {value_text(point)}"
-    return printable(f"{row}  ({unusual})" if (unusual := remarks(point)) else row)
-
-
-def change_row(point: dict[str, Any]) -> str:
-    """The line that `kom watch` prints for a POINT."""
-    return f"{_cell(point['time'])}  {point_row(point)}"
 
 
 def _cell(item: object) -> str:

@@ -8,11 +8,11 @@ from collections.abc import Awaitable, Callable
 from importlib.util import find_spec
 from pathlib import Path
 
-from kom.cli.output import change_row
 from kom.config.loader import load_site
 from kom.config.model import ApiConfig, SedonaConfig
 from kom.demo.stage import Stage
 from kom.log import logging_to
+from kom.point_text import change_row
 from kom.points import Point
 from kom.service import Service, running
 

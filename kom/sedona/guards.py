@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from kom.api.guards import is_from_a_page
 from kom.config.model import SedonaConfig
+from kom.http.guards import is_from_a_page
 
 
 def refusal(request: web.Request, config: SedonaConfig, *, writes: bool) -> str | None:

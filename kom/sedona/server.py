@@ -5,10 +5,10 @@ from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 
-from kom.api.listener import Listener, serving
-from kom.api.responses import json_response
 from kom.config.model import SedonaConfig
 from kom.driver import Driver
+from kom.http.listener import Listener, serving
+from kom.http.responses import json_response
 from kom.points import Point
 from kom.sedona.catalogue import Catalogue, Entry, single
 from kom.sedona.guards import refusal

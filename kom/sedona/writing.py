@@ -4,8 +4,8 @@ import asyncio
 from functools import partial
 
 from kom import times
-from kom.api.writing import finish_writes
 from kom.conversion import round_half_up
+from kom.driver import STOP_GRACE
 from kom.errors import WriteError, WriteHeld, WriteRejected
 from kom.points import Point
 from kom.sedona.requests import Code, Order, SedonaError
@@ -48,7 +48,7 @@ class Writes:
         return value if outcome is Delivery.QUEUED else shown, hold
 
     async def finish(self, _: object) -> None:
-        await finish_writes(self._in_flight)
+        await self._writer.stop(STOP_GRACE)
 
     async def _write(
         self, point: Point, value: Value, priority: int | None

@@ -9,7 +9,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.widgets import Footer, Input
 
-from kom.cli.output import point_row
+from kom.point_text import point_row
 from kom.tui.base import Page, PlainText, off_the_loop
 from kom.tui.browse_page import BrowsePage
 from kom.tui.cells import value_text

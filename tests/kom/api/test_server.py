@@ -6,10 +6,10 @@ from contextlib import suppress
 import pytest
 import trustme
 
-from kom.api import connections
 from kom.api.requests import LARGEST_BODY
 from kom.client import Client, Unreachable
 from kom.errors import KomError
+from kom.http import connections
 from kom.service import running
 from tests.kom.api.support import POINTS, serving
 from tests.support.fake_line import FakeLine, fake_line, fake_site

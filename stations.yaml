@@ -46,6 +46,7 @@ lines:
       yard:
         address: "plant/yard/(north|south)"   # a regular expression
         payload_type: text                    # the payload is a bare number
+        timeout: 1m                           # it has no will, so only silence can tell
         points:
           sensor:      {type: TxtI, address: IN_TOPIC}
           temperature: {type: Ai, address: IN_DATA, unit: °C, invalid_values: [-127], stale_after: 30s}

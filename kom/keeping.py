@@ -59,7 +59,7 @@ class KeptOutbox(Protocol):
 
     def __len__(self) -> int: ...
 
-    def follow(self, selector: Callable[[Any], bool] | None) -> None:
+    def follow(self, selector: Callable[[Any], object] | None) -> None:
         """Record every change of the points that the selector accepts."""
 
     def add(

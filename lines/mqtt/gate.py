@@ -10,6 +10,7 @@ from kom.replays import Replay, queued
 from kom.stations import Station
 from lines.mqtt.client import QOS_MASK, RETAIN, Message, MqttClient, Ticket
 from lines.mqtt.formats import Deliver
+from lines.mqtt.formats import Receive as Receive
 from lines.mqtt.settings import MqttLineConfig
 
 

@@ -11,10 +11,10 @@ from typing import NoReturn
 from aiohttp import web
 
 from kom import times
-from kom.api.listener import serving
 from kom.config.fields import Finding
 from kom.config.site import LineDefinition
 from kom.errors import KomError, LinkError, WriteFailed
+from kom.http.listener import serving
 from kom.line import Line, LineContext
 from kom.points import Point
 from kom.values import PointType, Value

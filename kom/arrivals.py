@@ -24,6 +24,7 @@ class Arrival:
         "_heard_at",
         "_is_in_turn",
         "_is_source_time",
+        "_newest",
         "_outdated",
         "_replay",
         "_verdict",
@@ -40,14 +41,17 @@ class Arrival:
         *,
         is_source_time: bool = False,
         replay: Replay | None = None,
+        is_whole: bool = False,
         is_in_turn: bool = False,
         is_sign_of_life: bool = True,
     ) -> None:
         """`stamp` is the device's own with `is_source_time`, and else that of the arrival.
 
+        `is_whole` says that each message speaks for all the station's points, even those it lacks.
         `is_in_turn` is for an application that takes every message in turn, whatever its age.
         """
         self._is_in_turn = is_in_turn
+        self._newest = station.clock.newest if is_whole else -1
         self.station, self.stamp = station, stamp
         self._is_source_time, self._replay = is_source_time, replay
         self._verdict: Verdict | None = None
@@ -100,9 +104,10 @@ class Arrival:
     # Live, but older than an earlier message.
 
     def _is_live_for(self, point: Point) -> bool:
-        if self._verdict is None and point.read_at > self.stamp:
-            self._judge_clock(point.read_at)
-        if self._verdict is Verdict.STEP or point.read_at <= self.stamp:
+        known_until = max(point.read_at, self._newest)
+        if self._verdict is None and known_until > self.stamp:
+            self._judge_clock(known_until)
+        if self._verdict is Verdict.STEP or known_until <= self.stamp:
             if self._verdict is None:
                 self.station.mark_up()
             return True

@@ -50,8 +50,12 @@ class DeviceClock:
         return self._ahead == 1 and self._last_sound is not None
 
     def resume(self, stamp: int) -> None:
-        """The newest time known from before a restart."""
-        self.newest = max(self.newest, stamp)
+        """The newest time known from before a restart, or 0. Any sound stamp undoes a wild one."""
+        self.newest, self._last_sound = max(self.newest, stamp), self._last_sound or 0
+
+    def reset(self) -> None:
+        """The device has set its clock, so its earlier stamps say nothing of the next."""
+        self.newest, self._ahead = 0, 0
 
     def advance(self, stamp: int, now: int) -> bool:
         """Whether no earlier reading was newer. If so, the clock has taken note of this one."""
@@ -71,7 +75,7 @@ class DeviceClock:
         """For a live reading that is older than its point's. After STEP the clock follows it."""
         verdict = Verdict.STEP if self._was_misled(stamp, now) else self._by_pace(stamp, arrived)
         if verdict is Verdict.STEP:
-            self.newest, self._ahead = 0, 0
+            self.reset()
             self.advance(stamp, now)
         if verdict is not Verdict.UNEXPLAINED:
             self.drop_doubt()

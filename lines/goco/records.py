@@ -45,7 +45,7 @@ class Records:
         self._note_presence()
         if self._resume_clock()[0] > now:
             self._store.memory.put(self._key, None)
-            self._station.clock.newest = 0
+            self._station.clock.reset()
 
     def take(self, record: Record) -> Taken:
         station, stamp = self._station, record.time
@@ -71,9 +71,7 @@ class Records:
         station = self._station
         self._receipts.add([receipt])
         # The core judges a time against the points, and a station for SMS alone has none.
-        arrival = Arrival(station, stamp, is_source_time=bool(self._channels))
-        if not arrival.is_plain:
-            self._date_empty_points()
+        arrival = Arrival(station, stamp, is_source_time=bool(self._channels), is_whole=True)
         self._offer(record, arrival)
         if arrival.is_current:
             self._store.memory.put(self._key, [stamp, receipt])
@@ -100,10 +98,7 @@ class Records:
 
     def _resume_clock(self) -> tuple[int, int]:
         newest, receipt = self._store.memory.get(self._key, _NO_RECORD)
-        clock = self._station.clock
-        if not clock.newest:  # should the first date lie far ahead, any sound one corrects it
-            clock.advance(0, times.now())
-        clock.resume(newest)
+        self._station.clock.resume(newest)
         return newest, receipt
 
     def _recurs_after_a_step(self, stamp: int, newest: int) -> bool:
@@ -116,13 +111,6 @@ class Records:
         template = "station %s: its clock passes the same times again, and KOM follows it"
         station.line.complain("clock_steps", template, station.name)
         return True
-
-    def _date_empty_points(self) -> None:
-        """The newest record spoke for them too, though it lacked them or came before a restart."""
-        newest = self._station.clock.newest
-        for point, _ in self._channels:
-            if not point.valid and point.read_at < newest:
-                point.return_to(point.state()._replace(read_at=newest))
 
     def _note_presence(self) -> None:
         """Only a current record puts the timeout off, or old values would stay valid for ever."""

@@ -44,7 +44,7 @@ class Relay:
         with self._lock:
             self._is_dead = True
             for link in self._client_side():
-                _drop_packets(link)
+                drop_packets(link)
 
     def revive(self):
         with self._lock:
@@ -83,7 +83,7 @@ class Relay:
                 self._pairs.append(pair)
                 self.connections += 1
                 if self._is_dead:
-                    _drop_packets(client)
+                    drop_packets(client)
                 else:
                     with suppress(OSError):  # It may have inherited the listener's filter.
                         client.setsockopt(socket.SOL_SOCKET, SO_DETACH_FILTER, 0)
@@ -95,7 +95,7 @@ class Relay:
                 self._pairs.remove(pair)
 
 
-def _drop_packets(link):
+def drop_packets(link):
     program = struct.pack("HP", 1, ctypes.addressof(DROP_ALL))
     link.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, program)
 

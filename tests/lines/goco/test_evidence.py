@@ -11,7 +11,7 @@ import pytest
 from kom import times
 from kom.config.model import Mode
 from tests.lines.goco.site import WHO, field, site_text
-from tests.support.relay import _drop_packets
+from tests.support.relay import drop_packets
 from tests.support.running import write_site
 from tests.support.waiting import until
 
@@ -158,7 +158,7 @@ async def test_an_answer_on_a_dead_link_ends_with_its_order(tmp_path, ending):
         with socket.create_connection(("127.0.0.1", site.port)) as device:
             await site.write("pump", True)
             device.sendall(f"POST / HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
-            _drop_packets(device)
+            drop_packets(device)
             await until(lambda: bytes_waiting_at(site.port))
             if ending == "stop":
                 site.station.set_mode(Mode.OFF)

@@ -12,7 +12,7 @@ from kom.stations import NOT_REACHED_YET
 from kom.values import Value
 from kom.writes import Delivery
 from lines.can.browse import CanBrowser
-from lines.can.error_frames import BUS_OFF, RESTARTED, describe_error
+from lines.can.error_frames import BUS_OFF, RESTARTED, describe_error, tells_of_loss
 from lines.can.frames import ERROR, REMOTE, Frame, shown_id
 from lines.can.links.base import MAX_FILTERS, Link, Sink
 from lines.can.links.opening import opened_link
@@ -22,6 +22,7 @@ from lines.can.resolve import resolve_line
 from lines.can.routing import Receive, Receiver, Router
 from lines.can.sender import Sender
 from lines.can.settings import CanLineConfig, CanPointConfig, CanStationConfig
+from lines.can.silence import blind_spots, exposed_to_loss
 
 _MAX_CACHED_IDS = 20_000
 _IS_BUS_OFF = "the CAN controller is bus-off"
@@ -31,6 +32,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
     line_settings = CanLineConfig
     station_settings = CanStationConfig
     point_settings = CanPointConfig
+    identity_settings = frozenset({"address", "extended", "source", "destination"})
 
     def __init__(self, name: str, config: CanLineConfig, context: LineContext) -> None:
         super().__init__(name, config, context)
@@ -45,12 +47,13 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
 
     @classmethod
     def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
-        return resolve_line(definition)
+        yield from resolve_line(definition)
+        yield from blind_spots(definition)
 
     def compile(self) -> None:
         active = dict.fromkeys(each for each in self.stations.values() if each.active)
-        for station, sender in list(self._senders.items()):
-            if station not in active or not sender.is_current:
+        for station in list(self._senders):
+            if station not in active:
                 self._senders.pop(station).stop()
         self._router = Router()
         self._routes.clear()
@@ -66,7 +69,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
                 self._router.add(match, receive)
             station.expect_data_within(config.timeout if config.listens else None)
             if not config.listens and self._link is not None and not self._is_bus_off:
-                station.mark_up()
+                station.presume_up()
         self.apply_filters()
 
     def apply_filters(self) -> None:
@@ -89,7 +92,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
 
     async def run(self) -> NoReturn:
         async with opened_link(
-            self.name, self.config, Sink(self.on_frames), self._reporter
+            self.name, self.config, Sink(self.on_frames, self._on_loss), self._reporter
         ) as link:
             try:
                 self._link = link
@@ -102,7 +105,9 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
                 self._stop_sending()
 
     async def write(self, point: CanPoint, raw: Value) -> Delivery:
-        return await self._senders[point.station].write(point, raw)
+        command = self.track_write(point)
+        await self._senders[point.station].write(point, raw, command)
+        return Delivery.CONFIRMED
 
     def on_frames(self, frames: list[Frame]) -> None:
         """Called by the link."""
@@ -117,6 +122,11 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         for can_id, data in frames:
             (known_route(can_id) or self._find_route(can_id))(can_id, data, stamp)
         self.counters["received"] += len(frames) - self._ignored
+
+    def _on_loss(self, cause: str) -> None:
+        for station in self.stations.values():
+            if station.active and (exposed := exposed_to_loss(station)):
+                station.report_loss(f"its frame may have been lost: {cause}", exposed)
 
     def _find_route(self, can_id: int) -> Receive:
         if can_id & ERROR:
@@ -144,6 +154,8 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
     def _on_error_frame(self, can_id: int, data: bytes, stamp: int) -> None:
         self._ignored += 1
         self.complain("error_frames", "error frame: %s", describe_error(can_id, data))
+        if tells_of_loss(can_id, data):
+            self._on_loss("the controller's buffer overflowed")
         if self._link is None:
             return
         if can_id & BUS_OFF:
@@ -155,6 +167,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         self._is_bus_off = True
         self._routes.clear()  # so that the next frame is noticed as the end of it
         self._stop_sending()
+        link.abandon_frames(_IS_BUS_OFF)
         for station in self.stations.values():
             station.mark_down(_IS_BUS_OFF, stamp=stamp)
         if link.restarts_itself:
@@ -167,7 +180,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         self._is_bus_off = False
         for station in self.stations.values():
             if not station.config.listens:
-                station.mark_up()
+                station.presume_up()
             elif station.error != NOT_REACHED_YET:
                 station.mark_down("no frame since the bus came back")
 

@@ -7,9 +7,10 @@ from kom.config.fields import Settings, settings
 from kom.config.suggestions import did_you_mean
 from kom.conversion import Conversion, conversion_for
 from kom.errors import BadValue
+from kom.floats import shortest_one
 from kom.points import Point
 from kom.stations import Station
-from kom.values import Kind, PointType, Value, parse_number, quoted, to_text
+from kom.values import NUMERIC_KINDS, Kind, PointType, Value, parse_number, quoted, to_text
 from lines.can import j1939
 from lines.can.frames import Match
 from lines.can.settings import CanPointConfig, CanStationConfig
@@ -47,6 +48,12 @@ class SignalConfig(CanPointConfig):
     meaning: Meaning
     largest_valid: int | None
     """J1939: raw values above it are no readings."""
+    is_received: bool
+    """A device is expected to send the frame that holds it."""
+
+    @property
+    def is_read_back(self) -> bool:
+        return self.is_received and self.type.is_output
 
     def accept(self, written: object) -> Value:
         """Takes the labels of a value table too."""
@@ -77,18 +84,29 @@ class SignalConfig(CanPointConfig):
             raise BadValue(
                 f'the raw value {pattern} means "{j1939.meaning(pattern, bits.length)}" in J1939'
             )
-        # Judged once more after rounding, which may have crossed a limit.
-        sent = _number(raw) if bits.form == "f" else self.raw_in(pattern)
-        _check_range(meaning.conversion.from_raw(sent), meaning.lowest, meaning.highest)
-        own = conversion_for(PointType.AI, self.scale, self.offset, ())
-        _check_range(own.from_raw(sent) if own.scaled else sent, self.min, self.max)
+        # The file's range is judged after rounding, which may have crossed it.
+        sent = meaning.conversion.from_raw(self._number_in(pattern))
+        _check_range(sent, meaning.lowest, meaning.highest)
         return pattern
+
+    def as_sent(self, pattern: int) -> Value:
+        """The unscaled value, or a text point's text, that these bits stand for."""
+        number = self._number_in(pattern)
+        return self.meaning.text_of(number) if self.type.kind is Kind.TEXT else number
 
     def start_pattern(self) -> int | None:
         if self.start_value is None:
             return None
         conversion = conversion_for(self.type, self.scale, self.offset, ())
-        return self.pattern_for(conversion.to_raw(self.accept(self.start_value)))
+        pattern = self.pattern_for(conversion.to_raw(self.accept(self.start_value)))
+        if self.type.kind in NUMERIC_KINDS:  # it goes out with other writes, unseen by the core
+            self.check_range(conversion.scale_up(self._number_in(pattern)))
+        return pattern
+
+    def _number_in(self, pattern: int) -> int | float:
+        bits = self.signal.bits
+        number = bits.decode(pattern)
+        return shortest_one(number) if (bits.form, bits.length) == ("f", 32) else number
 
 
 @settings

@@ -89,6 +89,10 @@ class Resolver:
             values["description"] = config.description or message.comment
             if config.timeout is None and message.cycle:
                 values["timeout"] = max(_SHORTEST_TIMEOUT, _MISSED_CYCLES * message.cycle)
+        if listens:
+            points = {name: replace(point, is_received=True) for name, point in points.items()}
+            if values["timeout"] is None:
+                values["timeout"] = self._line.station_timeout
         layout = _layout(points, message, use_initials=config.start_data is None)
         frame = FrameConfig(**values, layout=layout, listens=listens, sends=bool(outputs))
         station.config, station.points = frame, points

@@ -31,6 +31,7 @@ def resolve_point(
         **values,
         signal=known.signal,
         meaning=known.meaning,
+        is_received=False,
         largest_valid=j1939.largest_valid(bits.length) if has_ranges else None,
     )
     try:

@@ -98,6 +98,12 @@ class CanLineConfig(LineConfig):
     j1939: Flag | None = setting(
         "Match the DBC file's extended messages by PGN. Default: as the file says.", default=None
     )
+    station_timeout: Duration | None = setting(
+        "The timeout of stations that have none, nor a cycle time in the DBC file.", default=None
+    )
+    echo: Flag | None = setting(
+        "The adapter hands KOM's own frames back unmarked. Default: by interface.", default=None
+    )
     read_pause: Annotated[Duration, within(0, 0.1)] = setting(
         "On a busy bus, frames gather this long and are read together.", default=0.005
     )

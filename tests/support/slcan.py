@@ -1,8 +1,9 @@
 """An slcan adapter on a pty. Its path is a link, so it can be pulled and plugged in again."""
 
 import os
+import termios
 import tty
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 
 class SlcanAdapter:
@@ -30,6 +31,15 @@ class SlcanAdapter:
         for end in self._ends:
             os.close(end)
         self._ends = ()
+
+    @contextmanager
+    def blocked(self):
+        """The port takes no bytes, as under flow control."""
+        termios.tcflow(self._ends[1], termios.TCOOFF)
+        try:
+            yield
+        finally:
+            termios.tcflow(self._ends[1], termios.TCOON)
 
     def write(self, text):
         assert os.write(self._ends[0], text) == len(text)

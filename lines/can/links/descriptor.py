@@ -17,6 +17,9 @@ class DescriptorLink(Link):
     def read(self, frames: list[Frame], *, is_readable: bool) -> bool:
         """Append what waits, up to a bound, and say whether more does. Raises OSError."""
 
+    def _after_batch(self, *, has_more: bool) -> None:
+        """Its frames have been applied."""
+
     def start_reading(self) -> None:
         self._descriptor = self.bus.fileno()
         self.loop.add_reader(self._descriptor, self._drain, True)
@@ -36,7 +39,8 @@ class DescriptorLink(Link):
                 has_more = self.read(frames, is_readable=is_readable)
             except OSError as error:
                 self.lose(error)
-            self.sink.on_frames(frames)
+            self._deliver(frames)
+            self._after_batch(has_more=has_more)
         except Exception as bug:  # noqa: BLE001 - raised again by serve(), for the supervisor
             self.fail(bug)
         if self._descriptor is None:

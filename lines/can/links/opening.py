@@ -86,8 +86,12 @@ def _close(opening: "Future[BusABC]", link: Link | None) -> None:
     bus = opening.result()
     if link is not None:
         link.join()
+    port = getattr(bus, "serialPortOrig", None)
+    if port and link is not None and link.is_stuck:
+        with suppress(OSError):
+            port.close()
     with suppress(can.CanError, OSError):  # a lost adapter cannot be told goodbye
         bus.shutdown()
-    if port := getattr(bus, "serialPortOrig", None):  # which slcan then leaves open
+    if port:  # which slcan then leaves open
         with suppress(OSError):
             port.close()

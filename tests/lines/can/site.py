@@ -60,7 +60,14 @@ class KernelSocket(socket.socket):
     def send(self, data):
         if code := next(self.kernel.send_errors, None):
             raise OSError(code, "refused by the test")
-        return super().send(data)
+        size = super().send(data)
+        if not self.kernel.is_stuck:
+            self.kernel.sent()
+        return size
+
+    def getsockopt(self, level, option, size):
+        """Only SO_MEMINFO is asked for. Its ninth number counts dropped frames."""
+        return super().getsockopt(level, option, size)[:32] + struct.pack("=I", self.kernel.drops)
 
     def recv(self, size):
         if code := next(self.kernel.receive_errors, None):
@@ -73,6 +80,9 @@ class Kernel:
         self.send_errors = self.receive_errors = iter(())
         self.raw_frames = []
         self.peer = None
+        self.drops = 0
+        self.is_stuck = False
+        """Frames then stay in the socket's queue until `sent` is called."""
 
     def open(self, config):
         if self.peer:
@@ -119,6 +129,12 @@ class Site:
         before = handled()
         self.kernel.send(can_id, text)
         await until(lambda: handled() > before)
+
+    async def reload(self, old, new):
+        path = self.driver.site.path
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, new))
+        await self.driver.reload()
 
     async def write(self, name, value):
         return await self.driver.writer.write(self[name], value)

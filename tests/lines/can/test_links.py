@@ -8,9 +8,11 @@ import pytest
 from can.interfaces.virtual import VirtualBus
 
 from kom.demo.stage import Stage
-from kom.errors import WriteTimeout
+from kom.errors import WriteFailed
 from lines.can import simulator
-from lines.can.links import threaded
+from lines.can.frames import EXTENDED
+from lines.can.links.base import Outgoing
+from lines.can.links.slcan import format_frame
 from tests.support.slcan import SlcanAdapter
 from tests.support.waiting import until
 
@@ -35,17 +37,29 @@ def reading(number, can_id=0x100, **flags):
     return can.Message(arbitration_id=can_id, is_extended_id=False, data=[number], **flags)
 
 
-async def test_a_malformed_slcan_line_costs_only_itself(start, tmp_path):
+async def test_a_malformed_slcan_line_invalidates_and_reading_goes_on(start, tmp_path):
     with SlcanAdapter(tmp_path) as adapter:
         site = await start(f"interface: slcan\nchannel: {adapter.path}{STATIONS}")
         seen = []
-        site["s.p"].taps = (lambda point: seen.append(point.value),)
+        site["s.p"].taps = (lambda point: seen.append(point.value if point.valid else None),)
         bad = [b"t1002ff", b"t1001zz", b"\xff\xfe", b"t", b"t1009" + b"11" * 12, b"t" * 900]
         adapter.write(b"t100101\r" + b"\r".join(bad) + b"\rz\r\ar1001\rt100102ABCD\rt10")
-        await until(lambda: seen == [1, 2])
+        await until(lambda: seen == [1, None, 2])
         adapter.write(b"0103\rd1009" + b"04" * 12 + b"\r")
-        await until(lambda: seen == [1, 2, 3, 4])
+        await until(lambda: seen == [1, None, 2, 3, 4])
         assert (site.line.counters["malformed"], site.line.counters["connects"]) == (len(bad), 1)
+
+
+@pytest.mark.parametrize("can_id", [0x12, EXTENDED | 0x1ABCDE])
+@pytest.mark.parametrize(("size", "is_fd", "switch"), [(8, 0, 0), (3, 1, 0), (48, 1, 1)])
+def test_slcan_rows_are_those_of_python_can(can_id, size, is_fd, switch):
+    data, flags = bytes(range(200, 200 + size)), {"is_fd": is_fd, "bitrate_switch": switch}
+    message = can.Message(0, can_id & ~EXTENDED, can_id >= EXTENDED, data=data, **flags)
+    with can.Bus("loop://", "slcan", ignore_config=True, sleep_after_open=0) as bus:
+        rows = []
+        bus._write = rows.append
+        bus.send(message)
+    assert format_frame(Outgoing(can_id, data, **flags)) == f"{rows[0]}\r".encode()
 
 
 async def test_a_pulled_adapter_causes_no_busy_loop(start, tmp_path):
@@ -81,19 +95,21 @@ async def test_bus_off_reopens_an_adapter(start, peer):
 
 async def test_a_full_queue_drops_the_oldest_and_counts_them(start, peer):
     site = await start(VIRTUAL)
+    peer.send(reading(1, 0x200))
+    await until(lambda: site["echo.p"].valid)
     for number in range(100):
         peer.send(reading(number))
     while not site.line._link.bus.queue.empty():
         time.sleep(0.001)  # the loop stands still
     await until(lambda: site["s.p"].value == 99)
-    assert site.line.counters["dropped"] == 100 - site.line.counters["received"] >= 89
+    assert site.line.counters["dropped"] == 101 - site.line.counters["received"] >= 89
+    assert "may have been lost" in site["echo.p"].reason
 
 
 @pytest.mark.parametrize("is_marked", [True, False])
-async def test_echoes_are_no_readings(start, peer, monkeypatch, is_marked):
-    site = await start(VIRTUAL)
+async def test_echoes_are_no_readings(start, peer, is_marked):
+    site = await start(VIRTUAL if is_marked else "echo: true\n" + VIRTUAL)
     site.line._link.bus.receive_own_messages = is_marked
-    monkeypatch.setattr(threaded, "_UNMARKED_ECHOES", () if is_marked else ("virtual",))
     await site.write("out.p", 5)
     if not is_marked:
         peer.send(peer.recv(5))
@@ -120,7 +136,7 @@ async def test_a_write_behind_a_stuck_adapter_is_not_sent_after_its_deadline(sta
     site = await start(VIRTUAL)
     stuck = threading.Event()
     site.line._link._worker.submit(stuck.wait, 10)
-    with pytest.raises(WriteTimeout):
+    with pytest.raises(WriteFailed):
         await site.write("out.p", 5)
     stuck.set()
     await site.write("out.p", 6)

@@ -5,7 +5,7 @@ from itertools import repeat
 import pytest
 
 from kom.config.model import Mode
-from kom.errors import WriteFailed, WriteRejected, WriteTimeout
+from kom.errors import WriteFailed, WriteRejected
 from tests.support.waiting import until
 
 OUTPUTS = """
@@ -69,8 +69,9 @@ async def test_enobufs_three_times_sends_once(start):
 async def test_enobufs_for_ever_fails_at_the_deadline_and_leaves_no_trace(start):
     site = await start(OUTPUTS)
     site.kernel.send_errors = repeat(errno.ENOBUFS)
-    with pytest.raises(WriteTimeout):
-        await site.write("s.a", 1)
+    with pytest.raises(WriteFailed):
+        await site.write("s.c", 1)
+    assert site.values("s") == {"c": 9}
     site.kernel.send_errors = iter(())
     await site.write("s.b", 1)
     assert site.kernel.payloads() == ["000209"]
@@ -182,10 +183,10 @@ async def test_a_cycle_stays_on_its_grid_when_ticks_are_late(start, monkeypatch)
         now[0] += delay + (0.025 if len(due) == 2 else 0.003)
         await sleep(0)
 
-    await site.write("s.a", 1)
     with monkeypatch.context() as patch:
         patch.setattr(loop, "time", lambda: now[0])
         patch.setattr(asyncio, "sleep", late_sleep)
+        await site.write("s.a", 1)
         while len(due) < 4:
             await sleep(0)
     assert [round(each - due[0], 6) for each in due[:4]] == [0, 0.01, 0.04, 0.05]

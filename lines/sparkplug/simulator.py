@@ -40,7 +40,7 @@ class Press(SimulatedDevice):
 
     def on_messages(self, messages: list[Message]) -> None:
         for metric in (
-            each for message in messages for each in Payload.FromString(message[1]).metrics
+            each for _, data, _, _ in messages for each in Payload.FromString(data).metrics
         ):
             if metric.name == REBIRTH:
                 self.on_ready()

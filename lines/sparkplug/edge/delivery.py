@@ -7,8 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NoReturn
 
+from kom.keeping import KeptOutbox
 from kom.stations import Station
-from kom.store.outbox import Outbox, Record
+from kom.store.outbox import Record
 from kom.table import PointTable, glob_matcher
 from kom.values import PointType
 from lines.mqtt.client import MqttClient
@@ -25,7 +26,7 @@ _MOST_UNPROVEN = 20
 class DeliveryContext:
     config: Callable[[], EdgeConfig]
     table: PointTable
-    outbox: Outbox
+    outbox: KeptOutbox
     next_records: Callable[[int, int, int | None], Awaitable[list[Record]]]
     client: MqttClient
     may_send: Callable[[], bool]

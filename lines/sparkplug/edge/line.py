@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from kom.errors import BadValue
@@ -117,9 +118,10 @@ class EdgeLine(UplinkLine[EdgeConfig]):
             if topic.startswith(STATE_PREFIX):
                 self._on_state(topic, payload)
             elif flags & RETAIN:
-                self.complain("commands_refused", "ignored a retained command on %.200s", topic)
+                self._commands.refuse(topic, None, "a retained command is never carried out")
             elif parsed := parse_topic(topic):
-                self._on_command(parsed[0], payload)
+                target, _ = parsed
+                self._on_command(target, payload)
         self.counters["received"] += len(messages)
 
     def _on_state(self, topic: str, payload: bytes) -> None:
@@ -146,7 +148,7 @@ class EdgeLine(UplinkLine[EdgeConfig]):
 
     def _on_command(self, target: SourceId, data: bytes) -> None:
         node = self._delivery.node if self._delivery is not None and self.may_send else None
-        if node is None or target.of_node != self._id:
+        if target.of_node != self._id:
             return
         try:
             payload, _ = decode(data, self.config.max_packet_size, _MOST_COMMAND_METRICS)
@@ -155,15 +157,17 @@ class EdgeLine(UplinkLine[EdgeConfig]):
             return
         for wire in payload.metrics:
             if wire.name in (REBIRTH, "Device Control/Rebirth"):
-                if wire.boolean_value:
+                if wire.boolean_value and node is not None:
                     self._request_birth()
             elif wire.name == NEXT_SERVER and target.device is None:
-                if wire.boolean_value:
+                if wire.boolean_value and node is not None:
                     self._move_on("a host asked for the next server")
+            elif node is None:
+                self._commands.refuse(_label(target, wire), _carried(wire), "the node is not born")
             else:
-                self._write(node.catalogue.by_id.get(target.device or ""), wire)
+                self._write(target, node.catalogue.by_id.get(target.device or ""), wire)
 
-    def _write(self, device: Device | None, wire: Any) -> None:
+    def _write(self, target: SourceId, device: Device | None, wire: Any) -> None:
         metrics = device.metrics if device else {}
         by_alias = (each for each in metrics.values() if each.alias == wire.alias)
         may_use_alias = self.config.use_aliases and not wire.name
@@ -177,5 +181,16 @@ class EdgeLine(UplinkLine[EdgeConfig]):
             datatype = datatype_of(wire.datatype, wire) if is_declared else metric.datatype
             self._commands.start(metric.point, read_value(datatype, wire))
         except BadValue as error:
-            label = quoted(wire.name or wire.alias)
-            self.complain("commands_refused", "refused a command for %s: %s", label, error)
+            name = metric.point.name if metric and metric.point else _label(target, wire)
+            self._commands.refuse(name, _carried(wire), str(error))
+
+
+def _label(target: SourceId, wire: Any) -> str:
+    return f"the metric {quoted(wire.name or wire.alias)} of {quoted(str(target))}"
+
+
+def _carried(wire: Any) -> object:
+    """For the record of a refusal."""
+    with suppress(BadValue):
+        return read_value(datatype_of(wire.datatype, wire), wire)
+    return None

@@ -49,7 +49,4 @@ class PointIndex:
 def bind(metric: Metric, bindings: tuple[Binding, ...]) -> None:
     metric.bindings = bindings
     is_direct = metric.field is not None and metric.datatype is not DataType.DATE_TIME
-    if is_direct and metric.echo is None:
-        metric.points = tuple(binding.point for binding in bindings)
-    else:
-        metric.points = None
+    metric.points = tuple(binding.point for binding in bindings) if is_direct else None

@@ -65,7 +65,6 @@ class Metric:
         "alias",
         "bindings",
         "datatype",
-        "echo",
         "field",
         "get",
         "last",
@@ -96,7 +95,6 @@ class Metric:
         self.bindings: tuple[Binding, ...] = ()
         self.points: tuple[Point, ...] | None = None
         """The bound points, while every one of them takes the value just as it is read."""
-        self.echo: Any = None
 
 
 class BirthReader:

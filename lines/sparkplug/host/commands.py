@@ -1,23 +1,27 @@
-"""Writing a metric: the NCMD or DCMD, and waiting for the device to show the result."""
+"""Writing a metric: the NCMD or DCMD."""
 
-import asyncio
+from collections.abc import Callable
 from typing import Any
 
 from kom import times
 from kom.conversion import round_half_up
 from kom.errors import WriteRejected
 from kom.points import Point
-from kom.values import Kind, Value, presented
+from kom.values import NUMERIC_KINDS, Kind, Value, presented
 from lines.sparkplug.addresses import parse_metric_address
-from lines.sparkplug.datatypes import INTEGERS, DataType, write_value
-from lines.sparkplug.host.bindings import bind
+from lines.sparkplug.datatypes import INTEGERS, DataType, read_value, write_value
 from lines.sparkplug.host.births import Metric
 from lines.sparkplug.schema import Payload
 
 _TEXTS = {DataType.STRING, DataType.TEXT}
 
 
-def command_payload(point: Point, raw: Value, metric: Metric | None) -> bytes:
+def command_payload(
+    point: Point,
+    raw: Value,
+    metric: Metric | None,
+    will_send: Callable[[Value], None] = lambda _: None,
+) -> bytes:
     """`metric` is what the birth declared, if there was one. Raises BadValue or WriteRejected."""
     config = point.station.line.config
     name, stated = parse_metric_address(point.config.address)
@@ -40,6 +44,9 @@ def command_payload(point: Point, raw: Value, metric: Metric | None) -> bytes:
     payload = Payload(timestamp=times.now())
     wire = _add(payload, metric, by_name=config.commands_by_name)
     write_value(wire, metric.datatype, raw, metric.field)
+    may_be_rounded = metric.datatype in INTEGERS or metric.datatype is DataType.FLOAT
+    if may_be_rounded and point.config.type.kind in NUMERIC_KINDS:
+        will_send(read_value(metric.datatype, wire))
     return bytes(payload.SerializeToString())
 
 
@@ -58,36 +65,10 @@ def _add(payload: Any, metric: Metric, *, by_name: bool) -> Any:
 
 
 class Echo:
-    """Commands are not acknowledged, and a node that ignores one reports nothing.
-
-    So the written value stands only until the deadline, unless the node reports the metric.
-    """
+    """For programs that import it. KOM has no use for it: the core reads outputs back."""
 
     def __init__(self, metric: Metric, point: Point) -> None:
-        self._metric, self._point = metric, point
-        self._timer: asyncio.TimerHandle
-        self._before = point.value, point.time, point.reason
-        if (earlier := metric.echo) is not None and earlier._point is point:
-            self._before = earlier._before
-            earlier._timer.cancel()
-        deadline = point.station.line.config.write_timeout
-        self._timer = asyncio.get_running_loop().call_later(deadline, self._expire)
-        metric.echo, metric.points = self, None
+        point.expect_report()
 
     def arrived(self) -> None:
-        self._timer.cancel()
-        self._metric.echo = None
-        bind(self._metric, self._metric.bindings)
-
-    def _expire(self) -> None:
-        self.arrived()
-        point, (value, stamp, reason) = self._point, self._before
-        if not point.valid or not point.station.active or (reason is None and point.value == value):
-            return
-        point.station.line.complain(
-            "commands_ignored", "%s: the device has not reported the written value", point.name
-        )
-        if reason is None:
-            point.set(value, max(stamp, times.now()))
-        else:
-            point.invalidate(reason, times.now())
+        """Nothing is left to do, since a point's next reading ends the wait by itself."""

@@ -1,6 +1,6 @@
 """The host as the MQTT line sees it: routes for its topics, and writes for its points."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 from kom.browse import SeenSource
@@ -16,15 +16,23 @@ from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.host import samples
 from lines.sparkplug.host.births import BirthReader, Metric
 from lines.sparkplug.host.browse import seen_sources
-from lines.sparkplug.host.commands import Echo, command_payload
+from lines.sparkplug.host.commands import command_payload
 from lines.sparkplug.host.directory import Directory
+from lines.sparkplug.host.host_states import HostStates
 from lines.sparkplug.host.nodes import Source
 from lines.sparkplug.host.presence import Presence
 from lines.sparkplug.host.roster import Roster
-from lines.sparkplug.host.sessions import AWAITING_BIRTH, UNTRACKED, Sessions
+from lines.sparkplug.host.sessions import (
+    AWAITING_BIRTH,
+    DEVICE_DEAD,
+    NODE_DEAD,
+    UNTRACKED,
+    Sessions,
+)
 from lines.sparkplug.payloads import decode
-from lines.sparkplug.state import parse_state
-from lines.sparkplug.topics import STATE_PREFIX, SourceId, host_of_state, parse_topic
+from lines.sparkplug.topics import STATE_PREFIX, Follows, SourceId, host_of_state, parse_topic
+
+_UNHEARD = "no subscription brings its data any more"
 
 
 class Host(Reader):
@@ -34,6 +42,9 @@ class Host(Reader):
         super().__init__(context)
         self._roster = Roster(context)
         self._sessions = Sessions(context, self._roster)
+        self._host_states = HostStates(context)
+        self._listening: set[Station] = set()
+        self._unheard: set[Source] = set()
         self.sources = self._roster.sources
         host_id = context.config.sparkplug_host_id
         self.presence = Presence(context, host_id) if host_id else None
@@ -42,6 +53,7 @@ class Host(Reader):
         """Nodes report by exception, so a point that is newly bound needs a birth for its value."""
         self._roster.directory = Directory(self.context, stations)
         self._roster.born.clear()
+        listened, self._listening = self._listening, {each for each in stations if each.active}
         in_need = set()
         for source in self.sources.values():
             before = {*source.points(), *source.stations}
@@ -50,9 +62,21 @@ class Host(Reader):
                 self._sessions.flag_absent_metrics(source, set())
                 if not before.issuperset((*source.points(), *source.stations)):
                     in_need.add(source.node.id)
+        self._bury_new_stations()
+        for node, named in self._roster.directory.by_node.items():
+            waiting = filter(self._roster.is_waiting_for_a_birth, set(named) - listened)
+            if any(not each.gone and self._roster.asks_routinely(each) for each in waiting):
+                in_need.add(node)  # a device's birth may have been lost while nobody cared
         unborn = {node for node in self._roster.routine_nodes() if not self._roster.is_born(node)}
         for node in in_need | unborn:
             self._roster.rebirths.request(node, "its stations have changed", is_routine=True)
+
+    def _bury_new_stations(self) -> None:
+        for source in (each for each in self.sources.values() if each.is_dead):
+            reason = NODE_DEAD if source.node.own.is_dead else DEVICE_DEAD
+            for station in (*source.stations, *self._roster.directory.by_node.get(source.id, ())):
+                if station.gone is None and not self._roster.born[station]:
+                    station.mark_gone(reason)
 
     def awaits_sign_of_life(self, station: Station) -> bool:
         return self._roster.is_waiting_for_a_birth(station)
@@ -77,18 +101,29 @@ class Host(Reader):
             self.presence.leave()
 
     def on_connected(self) -> None:
-        for station in filter(
-            self._roster.is_waiting_for_a_birth, self._roster.directory.addresses
-        ):
-            station.mark_down(AWAITING_BIRTH)
+        self._host_states.on_connected()
+        for station in self._roster.directory.addresses:
+            if station.gone is None and self._roster.is_waiting_for_a_birth(station):
+                station.mark_down(AWAITING_BIRTH)
 
     def on_link_up(self) -> None:
         if self.presence is not None:
             self.presence.announce()
         for node in self._roster.routine_nodes():
             self._roster.rebirths.request(node, "KOM has connected", is_routine=True)
+        self._roster.rebirths.on_link_up()
+
+    def on_coverage(self, covers: Callable[[str], bool]) -> None:
+        before = self._unheard
+        self._unheard = {s for s in self.sources.values() if not covers(s.id.topic("DATA"))}
+        for source in self._unheard - before:
+            if source.members is not None:
+                self._sessions.end(source, _UNHEARD)
+        for node in {source.node for source in before - self._unheard}:
+            self._roster.want_birth(node, "it can be heard again")
 
     def on_link_down(self, reason: str) -> None:
+        self._host_states.on_link_down()
         self._roster.rebirths.forget()
         for source in self.sources.values():
             if source is source.node.own:
@@ -99,46 +134,49 @@ class Host(Reader):
     def route(self, topic: str) -> Receive | None:
         if (host_id := host_of_state(topic)) is not None:
             station = self._roster.directory.station_for(topic, STATE_PREFIX + host_id, host_id)
-            is_active = station is not None and station.active
-            receiver = Receiver(station, is_json=True) if station and is_active else None
-            return partial(self._on_state, receiver)
+            return partial(self._on_state, station if station and station.active else None)
         parsed = parse_topic(topic, nonstandard=self.context.config.nonstandard_topic)
         if parsed is None:
             return None
-        if parsed[1] == "CMD":
-            return partial(self._on_command, parsed[0], self._roster.directory.station_for(topic))
-        source = self._roster.track(parsed[0])
-        if source is None and parsed[0].of_node in self.sources:
+        source_id, verb = parsed
+        if verb == "CMD":
+            return partial(self._on_command, source_id, self._roster.directory.station_for(topic))
+        source = self._roster.track(source_id)
+        if source is None and source_id.of_node in self.sources:
             # Its messages still use up the numbers of a node that is tracked.
-            source, verb = Source(parsed[0], self.sources[parsed[0].of_node].node), UNTRACKED
-            return partial(self._sessions.receive, source, verb)
-        return partial(self._sessions.receive, source, parsed[1]) if source else None
+            source, verb = Source(source_id, self.sources[source_id.of_node].node), UNTRACKED
+        return partial(self._sessions.receive, source, verb) if source else None
 
     def on_oversized(self, topic: str) -> None:
-        parsed = parse_topic(topic, nonstandard=self.context.config.nonstandard_topic)
-        if parsed and parsed[1] != "CMD" and parsed[0] in self.sources:
-            cause = "the message is past max_packet_size"
-            self._sessions.on_unreadable(self.sources[parsed[0]], parsed[1], cause)
+        if parsed := parse_topic(topic, nonstandard=self.context.config.nonstandard_topic):
+            source_id, verb = parsed
+            if verb != "CMD" and (source := self.sources.get(source_id)):
+                self._sessions.on_unreadable(source, verb, "the message is past max_packet_size")
 
-    def _on_state(self, receiver: Receiver | None, message: Message, stamp: int) -> None:
-        if self.presence is not None and message[0] == self.presence.topic:
+    def _on_state(self, station: Station | None, message: Message, stamp: int) -> None:
+        topic, _, _, _ = message
+        if self.presence is not None and topic == self.presence.topic:
             self.presence.on_own_state(message)
-        if receiver is not None:
-            state = parse_state(message[1])
-            if state is not None and state.timestamp is None:
-                message = (message[0], state.encode(), *message[2:])
-            receiver.receive(message, stamp)
+        if station is not None:
+            self._host_states.show(station, message, stamp)
 
     def _on_command(
         self, target: SourceId, station: Station | None, message: Message, stamp: int
     ) -> None:
-        """Commands are only shown, on a station whose address matches their topic."""
-        if station is None or station.state != "StOn" or message[3] & RETAIN:
+        """Other hosts' commands are only shown, on a station whose address matches their topic."""
+        topic, data, _, flags = message
+        is_replay = flags & RETAIN or self.context.client.is_catching_up
+        if station is None or station.state != "StOn" or is_replay:
+            return
+        self._roster.own_commands.expire()
+        if self._roster.own_commands.is_own(topic, data, is_shared=False):
+            self.context.counters["own_messages"] += 1
             return
         config, source = self.context.config, self.sources.get(target)
-        Receiver(station, is_json=False).receive(message, stamp)
+        is_for_commands = self._roster.directory.addresses[station].follows is Follows.COMMANDS
+        Receiver(station, is_json=False, marks_up=is_for_commands).receive(message, stamp)
         try:
-            payload, _ = decode(message[1], config.max_packet_size, config.max_metrics)
+            payload, _ = decode(data, config.max_packet_size, config.max_metrics)
             for wire in payload.metrics:
                 if known := source and source.members and source.members.find(wire):
                     wire.name, wire.datatype = known.name, wire.datatype or known.datatype
@@ -146,7 +184,7 @@ class Host(Reader):
                 payload.metrics
             )
         except BadValue as error:
-            self.context.complain("bad_payloads", "%s: %s", message[0], error)
+            self.context.complain("bad_payloads", "%s: %s", topic, error)
             return
         self._roster.directory.bind(members, [station])
         sample = samples.Sample(samples.valid_stamp(payload.timestamp, stamp))
@@ -155,12 +193,17 @@ class Host(Reader):
     # Writes.
 
     async def write(self, point: Point, raw: Value) -> Delivery:
+        command = point.station.line.track_write(point)
         target, metric = self._target_of(point)
-        payload = command_payload(point, raw, metric)
-        await self.context.client.publish(target.topic("CMD"), payload)
-        if metric is not None and (members := self.sources[target].members):
-            Echo(metric, point)
-            members.layouts.clear()
+        topic, payload = target.topic("CMD"), command_payload(point, raw, metric, command.will_send)
+
+        def on_sent() -> None:
+            command.mark_sent()
+            self._roster.own_commands.expect(topic, payload)
+
+        await self.context.client.command(
+            topic, payload, 0, False, on_sent, deadline=command.deadline
+        )
         return Delivery.CONFIRMED
 
     def _target_of(self, point: Point) -> tuple[SourceId, Metric | None]:

@@ -27,8 +27,9 @@ class Presence:
 
     def on_own_state(self, message: Message) -> None:
         """[message-flow-hid-sparkplug-state-message-delivered]. A retained one is our past."""
-        state = parse_state(message[1])
-        if self._announced and not message[3] & RETAIN and not (state and state.online):
+        _, payload, _, flags = message
+        state = parse_state(payload)
+        if self._announced and not flags & RETAIN and not (state and state.online):
             self._context.complain("marked_offline", "%s was set offline by another", self.topic)
             self.announce()
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from kom.stations import Station
+from lines.mqtt.echoes import Echoes
 from lines.mqtt.formats import FormatContext
 from lines.mqtt.receiver import Receiver
 from lines.mqtt.routing import OTHER_TOPICS
@@ -23,7 +24,8 @@ class Roster:
         self.sources: dict[SourceId, Source] = {}
         self.born: dict[Station, set[Source]] = defaultdict(set)
         self.directory = Directory(context, ())
-        self.rebirths = Rebirths(context)
+        self.own_commands = Echoes()
+        self.rebirths = Rebirths(context, self.own_commands)
 
     def track(self, source_id: SourceId) -> Source | None:
         if source := self.sources.get(source_id):
@@ -61,7 +63,7 @@ class Roster:
         ]
         if source.members is not None:
             self.directory.bind(source.members, source.stations)
-            for station in source.stations:
+            for station in source.stations if source.kept is None else ():
                 self.born[station].add(source)
 
     def is_waiting_for_a_birth(self, station: Station) -> bool:
@@ -87,11 +89,12 @@ class Roster:
         stations = {node: list(named) for node, named in self.directory.by_node.items()}
         for source in self.sources.values():
             stations.setdefault(source.node.id, []).extend(source.stations)
-        return [node for node, found in stations.items() if any(map(self._asks_routinely, found))]
+        return [node for node, found in stations.items() if any(map(self.asks_routinely, found))]
 
-    def _asks_routinely(self, station: Station) -> bool:
+    def asks_routinely(self, station: Station) -> bool:
         key = "send_node_control_rebirth"
         return station.active and bool(inherited(station.config, self._context.config, key))
 
     def is_born(self, node: SourceId) -> bool:
-        return node in self.sources and self.sources[node].members is not None
+        own = self.sources.get(node)
+        return own is not None and own.members is not None and own.kept is None

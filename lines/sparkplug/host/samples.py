@@ -4,12 +4,19 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from kom.errors import BadValue
+from kom.points import Point
 from kom.times import LATEST
 from lines.sparkplug.datatypes import read_value
 from lines.sparkplug.host.births import Members, Metric
 
 GOOD = 192
 _QUALITIES = {0: "bad", 500: "stale"}
+
+
+class Reading(NamedTuple):
+    raw: Any
+    stamp: int
+    fault: str | None
 
 
 class Sample(NamedTuple):
@@ -19,6 +26,8 @@ class Sample(NamedTuple):
     is_historical: bool = False
     is_transient: bool = False
     fault: str | None = None
+    kept: dict[Point, Reading] | None = None
+    """For a replay, which is history: where each point's last reading is put aside."""
 
 
 def apply_plain(members: Members, metrics: Iterable[Any], stamp: int) -> list[Any]:
@@ -54,6 +63,7 @@ def apply(members: Members, metrics: Iterable[Any], outer: Sample) -> list[Any]:
             wire.is_historical or outer.is_historical,
             wire.is_transient or outer.is_transient,
             outer.fault or _fault(wire),
+            outer.kept,
         )
         if metric.members is None:
             _take(metric, wire, sample)
@@ -90,8 +100,6 @@ def _take(metric: Metric, carrier: Any, sample: Sample) -> None:
             fault = str(error)
     if not sample.is_historical:
         metric.last = value if metric.field is not None else None
-        if metric.echo is not None:
-            metric.echo.arrived()
     for binding in metric.bindings:
         point, raw, reason = binding.point, None, fault
         if reason is None:
@@ -99,7 +107,11 @@ def _take(metric: Metric, carrier: Any, sample: Sample) -> None:
                 raw = binding.pick(value)
             except BadValue as error:
                 reason = str(error)
-        if sample.is_historical:
+        if sample.kept is not None and not (sample.is_historical or sample.is_transient):
+            sample.kept[point] = Reading(raw, sample.stamp, reason)
+        elif sample.kept is not None and not sample.is_historical:
+            sample.kept.pop(point, None)
+        if sample.is_historical or sample.kept is not None:
             if not sample.is_transient:
                 point.update_past(raw, sample.stamp, reason)
             continue

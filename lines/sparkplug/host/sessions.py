@@ -5,14 +5,19 @@ NDEATH            with the birth's bdSeq, or with none: the node and its devices
 DBIRTH, DDEATH    in the order of seq: one device is born, or dead
 NDATA, DDATA      in the order of seq: values, if the source is born; else a rebirth request
 a gap that stays  the node's points are invalid, and a rebirth is requested
-broker lost       nothing is known any more
+broker lost       nothing is known any more, except who is dead
+a queued NBIRTH   it and what follows are history, until a live message continues its seq
+
+Time stamps order nothing here: seq does, and a metric that has not changed has an old stamp.
 """
 
 import asyncio
+import time
 from typing import Any
 
 from kom import times
 from kom.errors import BadValue
+from kom.replays import Replay, queued
 from kom.values import quoted
 from lines.mqtt.client import RETAIN, Message
 from lines.mqtt.formats import FormatContext
@@ -20,12 +25,15 @@ from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.host import direct, layouts, samples
 from lines.sparkplug.host.births import BirthReader, Members
 from lines.sparkplug.host.directory import is_process_value
-from lines.sparkplug.host.nodes import Arrival, Node, Source
+from lines.sparkplug.host.nodes import Decoded, Node, Source
 from lines.sparkplug.host.roster import Roster
 from lines.sparkplug.payloads import decode
 from lines.sparkplug.topics import BIRTH_DEATH_SEQUENCE
 
 AWAITING_BIRTH = "waiting for a birth certificate"
+NODE_DEAD = "the edge node is dead (NDEATH)"
+DEVICE_DEAD = "the device is dead (DDEATH)"
+_LOST = "a message of the node was lost"
 UNTRACKED = "UNTRACKED"
 """In place of the verb, for a device past max_sources: only its seq counts."""
 _NOT_IN_BIRTH = "the birth certificate has no such metric"
@@ -39,17 +47,19 @@ class Sessions:
         self._waiting: set[Node] = set()
 
     def receive(self, source: Source, verb: str, message: Message, stamp: int) -> None:
-        node, data, config = source.node, message[1], self._context.config
-        if message[3] & RETAIN:  # the broker's memory of a session, which may long be over
+        node, (_, data, _, flags) = source.node, message
+        if flags & RETAIN:  # the broker's memory of a session, which may long be over
             self._context.counters["retained_ignored"] += 1
             if node.own.members is None and verb != "DEATH":
                 self._roster.want_birth(node, "only retained messages have come")
             return
-        for receive in source.raw_receivers:
-            receive(message, stamp)
-        members = source.members if verb == "DATA" else None
+        if source.raw_receivers and not self._context.client.is_catching_up:
+            for receive in source.raw_receivers:
+                receive(message, stamp)
+        members = source.members if verb == "DATA" and node.replay is None else None
         if members is not None and self._take_quickly(source, members, data, stamp):
             return
+        config, is_queued = self._context.config, self._context.client.is_catching_up
         try:
             payload, is_plain = decode(data, config.max_packet_size, config.max_metrics)
         except BadValue as error:
@@ -57,10 +67,12 @@ class Sessions:
             return
         if verb != "DATA" and source is node.own:
             if verb == "BIRTH":
-                self._on_node_birth(node, payload, stamp)
+                self._on_node_birth(node, payload, stamp, is_queued)
             else:
                 self._on_node_death(node, _bd_seq(payload, node))
         elif node.own.members is None:
+            if not is_queued and verb != "DEATH":
+                _end_earlier_death(source)
             self._roster.want_birth(node, "a message came before any birth")
         elif data == node.last_payload and source is node.last_source and payload.HasField("seq"):
             self._context.counters["duplicates"] += 1
@@ -69,10 +81,11 @@ class Sessions:
                 data if len(data) <= layouts.LONGEST else b"?",
                 source,
             )
+            decoded = Decoded(source, verb, payload, is_plain, stamp, is_queued)
             if node.sequence.take(payload.seq or -1):
-                self._apply((source, verb, payload, is_plain, stamp))
+                self._apply(decoded)
             else:
-                self._put_in_order((source, verb, payload, is_plain, stamp), len(data))
+                self._put_in_order(decoded, len(data))
 
     def _take_quickly(self, source: Source, members: Members, data: bytes, stamp: int) -> bool:
         """Plain data whose turn it is, without protobuf. If this fails, nothing has changed."""
@@ -101,20 +114,23 @@ class Sessions:
         node.sequence.unreadable += 1
         if verb == "DEATH" and source is node.own:
             self._on_node_death(node, None)
-        elif verb != "DATA":  # its old aliases may now mean other metrics
+        elif verb == "DATA":
+            source.report_loss(f"a message was unreadable: {cause}")
+            self._roster.want_birth(node, "a message was unreadable")
+        else:  # its old aliases may now mean other metrics
             for each in node.sources if source is node.own else [source]:
                 self.end(each, f"its {verb.lower()} certificate is unusable: {cause}")
 
-    def _put_in_order(self, arrival: Arrival, size: int) -> None:
-        source, _, payload, *_ = arrival
-        node, sequence, config = source.node, source.node.sequence, self._context.config
+    def _put_in_order(self, decoded: Decoded, size: int) -> None:
+        node, payload = decoded.source.node, decoded.payload
+        sequence, config = node.sequence, self._context.config
         if not payload.HasField("seq"):
-            self._apply(arrival)
+            self._apply(decoded)
             return
         if sequence.is_explained(payload.seq):
             sequence.restart(payload.seq - 1)
             self._roster.want_birth(node, "a message was malformed")
-        due = sequence.offer(payload.seq, arrival, size)
+        due = sequence.offer(payload.seq, decoded, size)
         for each in due:
             self._apply(each)
         if not sequence.has_gap:
@@ -134,14 +150,15 @@ class Sessions:
             self._context.complain(
                 "seq_gaps", "%s: a message is missing from the sequence", node.id
             )
-        # Nodes report by exception, so any value may have changed in the lost message.
-        stamp = times.now()
-        for source in node.sources:
-            for point in source.points():
-                point.invalidate("a message of the node was lost", stamp)
         self._roster.want_birth(node, "a message was lost")
-        for arrival in node.sequence.give_up():
-            self._apply(arrival)
+        expected, ends_unreadable = None, node.sequence.unreadable
+        for decoded in node.sequence.give_up():
+            if decoded.payload.seq % 256 != expected:  # there may be several gaps
+                _report_loss(node)
+            expected = (decoded.payload.seq + 1) % 256
+            self._apply(decoded)
+        if ends_unreadable:
+            _report_loss(node)
 
     def _stop_waiting(self, node: Node) -> None:
         if node.gap_timer is not None:
@@ -149,27 +166,43 @@ class Sessions:
             node.gap_timer = None
             self._waiting.discard(node)
 
-    def _apply(self, arrival: Arrival) -> None:
-        source, verb, payload, is_plain, stamp = arrival
+    def _apply(self, decoded: Decoded) -> None:
+        source, verb, payload, is_plain, stamp, is_queued = decoded
+        if source.node.replay is not None and not is_queued:
+            self._confirm(source.node, source.node.replay, None if verb == "DATA" else source)
         stamp = samples.valid_stamp(payload.timestamp, stamp)
         if verb == UNTRACKED:
             return
         if verb == "BIRTH":
             self._on_birth(source, payload, stamp)
         elif verb == "DEATH":
-            self.end(source, "the device is dead (DDEATH)", is_dead=True, stamp=stamp)
+            self.end(source, DEVICE_DEAD, is_dead=True, stamp=stamp)
         elif source.members is None:
             self._roster.want_birth(source.node, "data came before the device's birth")
         else:
-            self._note_life(source)
-            if is_plain:
+            if source.kept is None:
+                self._note_life(source)
+            if is_plain and source.kept is None:
                 unknown = samples.apply_plain(source.members, payload.metrics, stamp)
             else:
-                unknown = samples.apply(source.members, payload.metrics, samples.Sample(stamp))
+                unknown = samples.apply(
+                    source.members, payload.metrics, samples.Sample(stamp, kept=source.kept)
+                )
             if unknown and source.stations:
                 label = quoted(unknown[0].name) if unknown[0].name else f"alias {unknown[0].alias}"
                 self._context.complain("unknown_metrics", "%s: %s is in no birth", source.id, label)
                 self._roster.want_birth(source.node, "a metric is in no birth")
+
+    def _confirm(self, node: Node, replay: Replay, superseded: Source | None) -> None:
+        """The session that the queued messages told of is the node's present one."""
+        node.replay = None
+        for source in node.sources:
+            if source.kept is not None and source is not superseded:
+                for station in source.stations:
+                    self._roster.born[station].add(source)
+                    station.presume_up(heard_at=replay.heard_at, alive_after=time.monotonic())
+                source.show_kept(replay)
+                self.flag_absent_metrics(source, set())
 
     def _note_life(self, source: Source) -> None:
         for station in source.stations:
@@ -178,7 +211,7 @@ class Sessions:
                 self._roster.want_birth(source.node, "the station has been silent")
             station.mark_up()
 
-    def _on_node_birth(self, node: Node, payload: Any, stamp: int) -> None:
+    def _on_node_birth(self, node: Node, payload: Any, stamp: int, is_queued: bool) -> None:
         self._stop_waiting(node)
         node.sequence.restart(payload.seq if payload.HasField("seq") else None)
         node.last_source = None
@@ -188,7 +221,12 @@ class Sessions:
         for device in node.sources[1:]:
             if device.members is not None:
                 self.end(device, AWAITING_BIRTH)
+        node.replay = queued() if is_queued else None
+        if is_queued and node.own.members is not None:
+            self.end(node.own, AWAITING_BIRTH)
         self._on_birth(node.own, payload, samples.valid_stamp(payload.timestamp, stamp))
+        if is_queued:
+            self._roster.want_birth(node, "its birth had been queued")
 
     def _on_birth(self, source: Source, payload: Any, stamp: int) -> None:
         config, directory = self._context.config, self._roster.directory
@@ -202,12 +240,14 @@ class Sessions:
         before = set(source.points())
         self._set_members(source, members, reader.count)
         source.is_dead = False
+        source.kept = None if source.node.replay is None else {}
         directory.discover(source.id, members)
         self._roster.attach(source)
         for station in source.stations:
             station.counters["received"] += 1
-            station.mark_up()
-        samples.apply(members, payload.metrics, samples.Sample(stamp))
+            if source.kept is None:
+                station.mark_up()
+        samples.apply(members, payload.metrics, samples.Sample(stamp, kept=source.kept))
         self.flag_absent_metrics(source, before)
         if config.report_unknown_metrics:
             self._report_unbound(source, members)
@@ -240,15 +280,14 @@ class Sessions:
             return
         if bd_seq is None:
             self._context.complain("warnings", "%s: an NDEATH has no bdSeq; taken as true", node.id)
-        reason = "the edge node is dead (NDEATH)"
-        self.forget(node, reason, is_dead=True)
+        self.forget(node, NODE_DEAD, is_dead=True)
         for station in self._roster.directory.by_node.get(node.id, ()):
-            station.mark_down(reason, hard=True)
+            station.mark_gone(NODE_DEAD)
 
     def forget(self, node: Node, reason: str, *, is_dead: bool = False) -> None:
         self._stop_waiting(node)
         node.sequence.restart(None)
-        node.bd_seq = None
+        node.bd_seq = node.replay = None
         for source in node.sources:
             self.end(source, reason, is_dead=is_dead)
 
@@ -259,19 +298,35 @@ class Sessions:
         for point in source.points():
             point.invalidate(reason, stamp)
         self._set_members(source, None, 0)
-        source.is_dead = is_dead
+        source.is_dead, source.kept = is_dead, None
         for station in source.stations:
             self._roster.born[station].discard(source)
-            if not self._roster.born[station]:
-                is_routine = reason == AWAITING_BIRTH
-                station.mark_down(reason, hard=is_dead, stamp=stamp, is_routine=is_routine)
+            if self._roster.born[station]:
+                continue
+            if is_dead:
+                station.mark_gone(reason, stamp=stamp)
+            elif station.gone is None:
+                station.mark_down(reason, stamp=stamp, is_routine=reason == AWAITING_BIRTH)
 
     def _set_members(self, source: Source, members: Members | None, count: int) -> None:
-        for metric in source.members.leaves() if source.members else ():
-            if metric.echo is not None:
-                metric.echo.arrived()
         self._metric_count += count - source.count
         source.members, source.count = members, count
+
+
+def _report_loss(node: Node) -> None:
+    for source in node.sources:
+        source.report_loss(_LOST)
+
+
+def _end_earlier_death(speaker: Source) -> None:
+    """It died on an earlier connection and speaks on this one, so KOM has missed its birth."""
+    if speaker.node.own.is_dead:
+        return
+    for source in (speaker, speaker.node.own):
+        for station in () if source.is_dead else source.stations:
+            if station.gone is not None:
+                station.gone = None
+                station.mark_down(AWAITING_BIRTH, is_routine=True)
 
 
 def _bd_seq(payload: Any, node: Node | None) -> int | None:

@@ -40,8 +40,9 @@ class Edge:
         await self.node_birth(double("n", 1))
         await self.send("DBIRTH", *metrics)
 
-    async def command(self):
-        published = await self.rig.peer.read_publish()
+    async def command(self, *write):
+        """The next that the node gets; given a point and a value, that of this write."""
+        published = await (self.rig.written(*write) if write else self.rig.peer.read_publish())
         assert (published.qos, published.retain) == (0, False)
         return published.topic, Payload.FromString(published.payload)
 

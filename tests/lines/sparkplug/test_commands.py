@@ -38,8 +38,7 @@ def output(kind, address, more=""):
 )
 async def test_every_simple_type(start, number, label, kind, value, field, carried):
     edge = await start(output(kind, f"ST={label};SA=x"))
-    await edge.write("dev.p", value)
-    topic, payload = await edge.command()
+    topic, payload = await edge.command("dev.p", value)
     (sent,) = payload.metrics
     assert (topic, payload.HasField("seq"), payload.timestamp > 0) == (
         "spBv1.0/G/DCMD/N/D",
@@ -58,8 +57,7 @@ async def test_the_birth_gives_type_alias_and_field(start, by_name, key):
     with pytest.raises(WriteRejected, match="no birth has given its type"):
         await edge.write("s.p", 1)
     await edge.node_birth(metric("x", "UINT32", alias=9, long_value=1))
-    await edge.write("s.p", 21.75)
-    topic, payload = await edge.command()
+    topic, payload = await edge.command("s.p", 21.75)
     (sent,) = payload.metrics
     assert (topic, sent.datatype, sent.long_value) == ("spBv1.0/G/NCMD/N", 7, 218)
     assert (sent.name, sent.alias) == key
@@ -97,8 +95,7 @@ async def test_a_template_member_is_written_inside_its_instance(start):
     edge = await start(output("Ao", "SA=M->x"))
     instance = {"template_ref": "Motor", "metrics": [double("x", 1), double("y", 1)]}
     await edge.birth(metric("M", "TEMPLATE", template_value=instance))
-    await edge.write("dev.p", 2)
-    (sent,) = (await edge.command())[1].metrics
+    (sent,) = (await edge.command("dev.p", 2))[1].metrics
     assert (sent.name, sent.template_value.template_ref) == ("M", "Motor")
     assert [(each.name, each.double_value) for each in sent.template_value.metrics] == [("x", 2)]
 
@@ -108,7 +105,7 @@ async def test_a_value_that_the_node_never_reports_does_not_stay(start):
     edge = await start(outputs, "write_timeout: 500ms")
     await edge.birth(double("x", 1), double("y", 1))
     for name, value in (("dev.q", 7), ("dev.p", 2), ("dev.p", 3)):
-        await edge.write(name, value)
+        await edge.command(name, value)
     await edge.send("DDATA", double("y", 7))
     await until(lambda: edge.line.counters["commands_ignored"])
     assert edge.values("dev") == {"p": 1, "q": 7}

@@ -219,7 +219,7 @@ async def test_a_rebirth_on_request_and_when_the_metrics_change(start):
 
 
 @tck("operational-behavior-data-commands-dcmd-metric-value")
-async def test_commands_reach_only_writable_points_and_never_from_the_brokers_memory(start):
+async def test_commands_reach_only_writable_points_and_never_from_the_brokers_memory(start, caplog):
     rig = await start("use_aliases: true\ncommand_priority: 9")
     host = await Host.accepting(rig.broker)
     await host.births()
@@ -233,6 +233,8 @@ async def test_commands_reach_only_writable_points_and_never_from_the_brokers_me
     host.command(metric("step", long_value=6))
     await until(lambda: rig.line.counters["commands_failed"] == 2)
     assert (rig.step.value, rig.line.counters["commands_refused"]) == (5, 4)
+    record = [each.getMessage() for each in caplog.records if each.name == "write"]
+    assert sum("via sparkplug-edge: not done" in each for each in record) == 6
 
 
 @tck(

@@ -213,8 +213,7 @@ async def test_nonstandard_topics(start):
     await edge.node_birth(group="A/B")
     await edge.send("DBIRTH", double("v", 1), group="A/B")
     assert edge.values("s") == {"v": 1}
-    await edge.write("s.v", 2)
-    assert (await edge.command())[0] == "spBv1.0/A/B/DCMD/N/D"
+    assert (await edge.command("s.v", 2))[0] == "spBv1.0/A/B/DCMD/N/D"
 
 
 async def test_unknown_metrics_and_topics_are_reported_on_request(start, caplog):

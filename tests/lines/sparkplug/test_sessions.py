@@ -169,12 +169,13 @@ async def test_a_fault_during_the_cooldown_is_asked_about_at_its_end(start):
 
 
 @pytest.mark.parametrize("used_a_number", [False, True])
-async def test_a_malformed_payload_costs_that_message_only(start, used_a_number):
+async def test_a_malformed_payload_leaves_none_of_its_senders_values_good(start, used_a_number):
     edge = await start("v: {type: Ai, address: SA=v}, w: {type: Ai, address: SA=w}")
     await edge.birth(double("v", 1), double("w", 1))
     await edge.rig.feed("spBv1.0/G/DDATA/N/D", b"\xff\xff")
     await edge.send("DDATA", double("v", 2), seq=2 + used_a_number)
-    assert (edge.values("dev"), edge.rebirths) == ({"v": 2, "w": 1}, used_a_number)
+    assert (edge.values("dev"), edge.rebirths) == ({"v": 2}, 1)
+    assert edge.values("node") == {"n": 1}
 
 
 async def test_after_a_malformed_birth_old_aliases_are_not_trusted(start):

@@ -8,6 +8,8 @@ A rig module has an async context manager `rig(tmp_path)`, which yields an objec
     await vanish()    the peer dies without a word
     await reappear()  it is back under the same address
     calls_in          optional: True for a device that sleeps, whose writes wait for its next call
+
+It also brings a device for test_trust.py, which plays generated mishaps.
 """
 
 import asyncio

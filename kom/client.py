@@ -2,20 +2,22 @@
 
 import http.client
 import json
+import socket
 import ssl
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
-from kom.errors import KomError
+from kom.errors import KomError, Outcome
 
 DEFAULT_URL = "http://127.0.0.1:8021"
 CONNECT_TIMEOUT = 5.0
 ANSWER_TIMEOUT = 30.0
 """Also the longest silence on an event stream, which has a heartbeat every 10 s."""
 WRITE_TIMEOUT = 600.0
-"""The driver answers by the line's own deadline; this one is for a driver that hangs."""
+"""How long a write waits beyond its line's own deadline, for a driver that hangs."""
 _LARGEST_ANSWER = 512 * 1024 * 1024
 _POINT_KEYS = frozenset({"name", "type", "value", "valid", "reason", "time", "unit", "priority"})
 
@@ -27,11 +29,15 @@ class BadSetting(KomError):
 
 
 class Unreachable(KomError):
-    """No driver answered."""
+    """No driver answered. `write` raises it only before it has sent anything."""
+
+    outcome = Outcome.NOT_DONE
 
 
 class Refused(KomError):
     """The driver answered with an error."""
+
+    outcome = Outcome.NOT_DONE
 
     def __init__(self, status: int, message: str, body: Document | None = None) -> None:
         super().__init__(message)
@@ -41,6 +47,8 @@ class Refused(KomError):
 
 class WriteUncertain(KomError):
     """A write left, and nobody knows whether the device acted on it."""
+
+    outcome = Outcome.UNKNOWN
 
 
 class Client:
@@ -77,10 +85,13 @@ class Client:
 
     def write(self, name: str, value: object, priority: int | None = None) -> tuple[Document, bool]:
         """The point afterwards, and whether the write was only queued for the device."""
-        body = {"value": value, "priority": priority}
-        with closing(self._connect(WRITE_TIMEOUT)) as connection:
+        path, body = api_path("points", name), {"value": value, "priority": priority}
+        with closing(self._connect(None)) as connection:
             try:
-                with self._exchange(connection, "PUT", api_path("points", name), body) as response:
+                with (
+                    self._patience_for(name, connection),
+                    self._exchange(connection, "PUT", path, body) as response,
+                ):
                     point = self._having(self._read(response), _POINT_KEYS)
                     return point, response.status == 202
             except Refused as error:
@@ -91,14 +102,24 @@ class Client:
                 raise WriteUncertain(f"{error}; the write may have taken effect") from None
 
     def release(self, name: str) -> Document:
-        return self._having(self.request("DELETE", api_path("holds", name)), _POINT_KEYS)
+        with closing(self._connect(None)) as connection:
+            try:
+                with (
+                    self._patience_for(name, connection),
+                    self._exchange(connection, "DELETE", api_path("holds", name)) as response,
+                ):
+                    return self._having(self._read(response), _POINT_KEYS)
+            except Unreachable as error:
+                raise Unreachable(f"{error}; the hold may have been released") from None
 
     def lines(self) -> list[Document]:
         keys = frozenset({"name", "protocol", "connected", "error", "counters", "stations"})
         return self._listed(self.request("GET", "/api/lines"), "lines", keys)
 
-    def set_mode(self, line: str, station: str, mode: str) -> Document:
-        answer = self.request("PUT", api_path("lines", line, "stations", station), {"mode": mode})
+    def set_mode(self, line: str, station: str, mode: str, persist: bool = False) -> Document:
+        """With `persist`, the mode survives a restart of the driver."""
+        body: Document = {"mode": mode, "persist": True} if persist else {"mode": mode}
+        answer = self.request("PUT", api_path("lines", line, "stations", station), body)
         return self._having(answer, frozenset({"name", "state"}))
 
     def events(
@@ -139,7 +160,36 @@ class Client:
         ):
             return self._read(response)
 
-    def _connect(self, patience: float) -> http.client.HTTPConnection:
+    @contextmanager
+    def _patience_for(self, point: str, connection: http.client.HTTPConnection) -> Iterator[None]:
+        """A line's deadline may be of any length, so a wait that grows long asks what it is."""
+        ended, gave_up, sock = threading.Event(), threading.Event(), connection.sock
+
+        def watch() -> None:
+            if not ended.wait(WRITE_TIMEOUT) and not ended.wait(self._write_timeout_of(point)):
+                gave_up.set()
+                with suppress(OSError):
+                    socket.socket.shutdown(sock, socket.SHUT_RDWR)  # beneath any TLS
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        except Unreachable:
+            if gave_up.is_set():
+                raise Unreachable(f"{self.url} does not answer") from None
+            raise
+        finally:
+            ended.set()
+
+    def _write_timeout_of(self, point: str) -> float:
+        try:
+            answer = self.request("POST", "/api/query", {"names": [point]})
+            found = self._listed(answer, "points", frozenset({"write_timeout"}))
+        except KomError:
+            return 0
+        return min(float(found[0]["write_timeout"]), threading.TIMEOUT_MAX) if found else 0
+
+    def _connect(self, patience: float | None) -> http.client.HTTPConnection:
         connection = (
             http.client.HTTPSConnection(*self._address, timeout=CONNECT_TIMEOUT, context=self._tls)
             if self._tls

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from kom.api.feeds import EveryChange, Feed, LatestState
 from kom.api.requests import DRIVER, ApiError, check_query, duration, selector
-from kom.api.responses import Stream, encode_slice, selected
+from kom.api.responses import EVENTS, Stream, encode_slice, selected
 from kom.driver import Driver
 from kom.points import Point
 from kom.table import Selector
@@ -43,6 +43,13 @@ class _Reader:
                 await self._idle(feed.ready)
         finally:
             self._table.unwatch(watch)
+
+    def is_staying(self) -> bool:
+        return not self._ended.is_set() and self._stream.why_not_admitted() is None
+
+    def limit_backlog(self, most_changes: int) -> None:
+        if isinstance(self._feed, EveryChange):
+            self._feed.most_changes = most_changes
 
     def end(self) -> None:
         self._ended.set()
@@ -83,21 +90,22 @@ class _Reader:
 class EventStreams:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self.readers: set[_Reader] = set()
+        self.readers: list[_Reader] = []
+        """The oldest first."""
         self.counters: Counter[str] = Counter(
             resyncs=0, changes_dropped=0, readers_cut_off=0, readers_refused=0
         )
 
     async def get(self, request: web.Request) -> web.StreamResponse:
         check_query(request, "match", "interval")
-        stream = Stream(request, "text/event-stream")
+        stream = Stream(request, EVENTS)
         reader = _Reader(self._driver, selector(request), self._feed_for(request), stream)
         if len(self.readers) >= self._driver.site.api.max_event_readers:
             self.counters["readers_refused"] += 1
             raise ApiError(
                 503, f"{len(self.readers)} event streams are open already (max_event_readers)"
             )
-        self.readers.add(reader)
+        self.readers.append(reader)
         try:
             async with stream:
                 await reader.serve()
@@ -108,6 +116,14 @@ class EventStreams:
 
     async def end(self, _: web.Application) -> None:
         for reader in self.readers:
+            reader.end()
+
+    def apply_limits(self) -> None:
+        limits = self._driver.site.api
+        staying = [reader for reader in self.readers if reader.is_staying()]
+        for reader in staying:
+            reader.limit_backlog(limits.max_event_backlog)
+        for reader in staying[limits.max_event_readers :]:
             reader.end()
 
     def _feed_for(self, request: web.Request) -> Feed:
@@ -125,4 +141,5 @@ EVENT_STREAMS = web.AppKey("event streams", EventStreams)
 def install(app: web.Application) -> None:
     streams = app[EVENT_STREAMS] = EventStreams(app[DRIVER])
     app.router.add_get("/api/events", streams.get, allow_head=False)
+    app[DRIVER].on_reloaded.append(streams.apply_limits)
     app.on_shutdown.append(streams.end)

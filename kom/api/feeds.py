@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from kom import times
-from kom.points import Point
+from kom.points import Origin, Point
 from kom.values import presented
 
 MOST_TEXT = 32 * 1024 * 1024
 """Characters of text, and elements of arrays, that may wait for one reader."""
+
+_Change = tuple[Point, Any, str | None, int, Origin | None, int | None, Any]
+"""A plain tuple, for the hot path. `take` names its parts."""
 
 
 class Feed(ABC):
@@ -51,9 +54,9 @@ class EveryChange(Feed):
 
     def __init__(self, most_changes: int, counters: Counter[str]) -> None:
         super().__init__()
-        self._most_changes = most_changes
+        self.most_changes = most_changes
         self._counters = counters
-        self._backlog: deque[tuple[Point, Any, str | None, int, int | None, Any]] = deque()
+        self._backlog: deque[_Change] = deque()
         self._text = 0
         self._covered: set[Point] | None = None
         """While a snapshot is being sent, the points that it has read."""
@@ -70,10 +73,12 @@ class EveryChange(Feed):
         backlog, value = self._backlog, point.value
         if not backlog:
             self.ready.set()
-        backlog.append((point, value, point.reason, point.time, point.priority, point.pending))
+        backlog.append(
+            (point, value, point.reason, point.time, point.origin, point.priority, point.pending)
+        )
         if type(value) in (str, list):
             self._text += len(value)
-        if len(backlog) > self._most_changes or self._text > MOST_TEXT:
+        if len(backlog) > self.most_changes or self._text > MOST_TEXT:
             self._counters["resyncs"] += 1
             self._counters["changes_dropped"] += len(backlog)
             backlog.clear()
@@ -98,7 +103,7 @@ class EveryChange(Feed):
 
     def take(self) -> Iterator[dict[str, Any]]:
         while self._backlog:
-            point, value, reason, time, priority, pending = self._backlog.popleft()
+            point, value, reason, time, origin, priority, pending = self._backlog.popleft()
             if type(value) in (str, list):
                 self._text -= len(value)
             config = point.config
@@ -109,6 +114,7 @@ class EveryChange(Feed):
                 "valid": reason is None,
                 "reason": reason,
                 "time": times.to_iso(time),
+                "origin": origin,
                 "unit": config.unit,
                 "priority": priority,
             }
@@ -118,7 +124,7 @@ class EveryChange(Feed):
 
     @property
     def is_pressing(self) -> bool:
-        return len(self._backlog) * 2 > self._most_changes
+        return len(self._backlog) * 2 > self.most_changes
 
 
 class LatestState(Feed):

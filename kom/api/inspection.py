@@ -11,7 +11,7 @@ from kom import times
 from kom.api.events import HEARTBEAT
 from kom.api.lines import LINE_NAME, named_line
 from kom.api.requests import DRIVER, ApiError, check_query, json_body
-from kom.api.responses import Stream, json_response
+from kom.api.responses import EVENTS, Stream, json_response
 from kom.points import Point
 
 MOST_NAMES = 1000
@@ -35,7 +35,8 @@ async def _query(request: web.Request) -> web.Response:
 
 def _detailed(point: Point) -> dict[str, Any]:
     keys = ("address", "alias", "description", "min", "max", "archive")
-    return point.describe() | {key: getattr(point.config, key) for key in keys}
+    settings = {key: getattr(point.config, key) for key in keys}
+    return point.describe() | settings | {"write_timeout": point.station.line.config.write_timeout}
 
 
 class _Traces:
@@ -59,7 +60,7 @@ class _Traces:
         self._open += 1
         line.tracer.listen(listen)
         try:
-            async with Stream(request, "text/event-stream") as stream:
+            async with Stream(request, EVENTS) as stream:
                 # A reload may replace the line; the reader then connects again.
                 while request.app[DRIVER].lines.get(line.name) is line:
                     shown = [{"time": times.to_iso(stamp), "text": text} for stamp, text in rows]

@@ -1,24 +1,36 @@
 """Routes for lines and their stations."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 import orjson
 from aiohttp import web
 
-from kom.api.requests import DRIVER, ApiError, check_query, json_body, nearest, not_found
+from kom.api.record import SET_MODE, api_requester
+from kom.api.requests import (
+    DRIVER,
+    ApiError,
+    check_query,
+    json_body,
+    nearest,
+    not_found,
+    refusals_of,
+)
 from kom.api.responses import SLICE_BYTES, encode_slice, json_response
 from kom.config.model import Mode
 from kom.line import Line
+from kom.stations import Station
 from kom.values import quoted
 
 LINE_NAME = "{line:[^/]+}"
+_LONGEST_SAVE = 10.0
 
 
 def install(app: web.Application) -> None:
     app.router.add_get("/api/lines", _list_lines)
     app.router.add_get(f"/api/lines/{LINE_NAME}", _get_line)
-    app.router.add_put(f"/api/lines/{LINE_NAME}/stations/{{station:.+}}", _set_mode)
+    app.router.add_put(f"/api/lines/{LINE_NAME}/stations/{{station:.+}}", _set_mode, name=SET_MODE)
 
 
 def named_line(request: web.Request) -> Line:
@@ -53,11 +65,25 @@ async def _encoded(line: Line) -> dict[str, Any]:
 
 async def _set_mode(request: web.Request) -> web.Response:
     check_query(request)
-    body = await json_body(request, "mode")
+    body, driver = await json_body(request, "mode", "persist"), request.app[DRIVER]
+    with refusals_of(body):
+        station, persist = _named_station(request), body.get("persist", False)
+        if body["mode"] not in list(Mode):
+            raise ApiError(400, f"mode is one of {', '.join(Mode)}, not {quoted(body['mode'])}")
+        if not isinstance(persist, bool):
+            raise ApiError(400, f"persist is true or false, not {quoted(persist)}")
+    driver.modes.choose(station, Mode(body["mode"]), persist, api_requester(request))
+    answer = station.describe()
+    if not driver.modes.is_saved(station):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(station.line.config.write_timeout, _LONGEST_SAVE)):
+                await driver.store.committed()
+    is_saved = driver.modes.is_saved(station)
+    return json_response(answer if is_saved else answer | {"mode_saved": False})
+
+
+def _named_station(request: web.Request) -> Station:
     stations, name = named_line(request).stations, request.match_info["station"]
     if name not in stations:
         raise not_found("station", name, nearest(name, stations))
-    if body["mode"] not in list(Mode):
-        raise ApiError(400, f"mode is one of {', '.join(Mode)}, not {quoted(body['mode'])}")
-    stations[name].set_mode(Mode(body["mode"]))
-    return json_response(stations[name].describe())
+    return stations[name]

@@ -2,7 +2,8 @@
 
 import asyncio
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any
@@ -18,6 +19,8 @@ from kom.table import Selector, glob_selector
 from kom.values import quoted, to_interval
 
 DRIVER = web.AppKey("driver", Driver)
+ADMIT: web.AppKey[Callable[[web.Request], None]] = web.AppKey("admit")
+"""Raises ApiError unless the token of this moment admits the request. A reload may change it."""
 
 BODY_TIMEOUT = 10.0
 LONGEST_NAME = 200
@@ -27,11 +30,29 @@ _MOST_CANDIDATES = 300
 
 
 class ApiError(KomError):
-    """Becomes `{"error": message}` with this status."""
+    """Becomes `{"error": message, **details}` with this status."""
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
+        self.details: dict[str, object] = {}
+        self.body: dict[str, Any] = {}
+        """What the request asked for, if that has been read. See `refusals_of`."""
+
+
+def readmit(request: web.Request) -> None:
+    """For a request that has been waiting since it was admitted."""
+    if ADMIT in request.app:
+        request.app[ADMIT](request)
+
+
+@contextmanager
+def refusals_of(body: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except ApiError as error:
+        error.body = body
+        raise
 
 
 def nearest(name: str, candidates: Iterable[str]) -> str | None:
@@ -84,12 +105,15 @@ def selector(request: web.Request) -> Selector:
 
 async def json_body(request: web.Request, required: str, *optional: str) -> dict[str, Any]:
     """The content type is not looked at: `curl -d` sends a wrong one."""
+    too_large = f"the body is larger than {LARGEST_BODY} bytes"
     if (request.content_length or 0) > LARGEST_BODY:
-        raise web.HTTPRequestEntityTooLarge(LARGEST_BODY, request.content_length or 0)
+        raise ApiError(413, too_large)
     shape = f'a JSON object such as {{"{required}": ...}}'
     try:
         async with asyncio.timeout(BODY_TIMEOUT):
             body = orjson.loads(await request.read())
+    except web.HTTPRequestEntityTooLarge:
+        raise ApiError(413, too_large) from None
     except TimeoutError:
         raise ApiError(408, f"the body did not arrive within {BODY_TIMEOUT:g} s") from None
     except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
@@ -98,9 +122,11 @@ async def json_body(request: web.Request, required: str, *optional: str) -> dict
         raise ApiError(400, f"the body must be {shape} ({error})") from None
     if not isinstance(body, dict):
         raise ApiError(400, f"the body must be {shape}")
-    _refuse_unknown("key", body, (required, *optional))
-    if required not in body:
-        raise ApiError(400, f'the body has no "{required}"')
+    with refusals_of(body):
+        readmit(request)
+        _refuse_unknown("key", body, (required, *optional))
+        if required not in body:
+            raise ApiError(400, f'the body has no "{required}"')
     return body
 
 

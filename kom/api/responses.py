@@ -3,17 +3,21 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import AsyncExitStack
+from types import TracebackType
 from typing import Any, Self
 
 import orjson
 from aiohttp import web
 
+from kom.api.requests import DRIVER, ApiError, readmit
 from kom.http.responses import HEADERS as HEADERS
 from kom.http.responses import error_response as error_response
 from kom.http.responses import json_response as json_response
 from kom.points import Point
 from kom.table import Selector
 
+EVENTS = "text/event-stream"
 SLICE_BYTES = 64 * 1024
 """Encoded in one turn of the loop: about 400 points."""
 SCAN_POINTS = 2000
@@ -24,21 +28,50 @@ log = logging.getLogger("api")
 
 
 class Stream:
-    """A response of unknown length. Its `async with` ends quietly when the client is gone."""
+    """A response of unknown length.
+
+    Its `async with` ends quietly when the client is gone, or a reload has withdrawn its token.
+    """
 
     def __init__(self, request: web.Request, content_type: str) -> None:
         self._request = request
         self.response = web.StreamResponse(headers={**HEADERS, "Content-Type": content_type})
         self.stalled = False
+        self._scope = AsyncExitStack()
+        self._cutoff = asyncio.timeout(None)
+        self._refusal: ApiError | None = None
 
     async def __aenter__(self) -> Self:
+        await self._scope.enter_async_context(self._cutoff)
+        if (driver := self._request.app.get(DRIVER)) is not None:
+            driver.on_reloaded.append(self._end_unless_admitted)
+            self._scope.callback(driver.on_reloaded.remove, self._end_unless_admitted)
         return self
 
-    async def __aexit__(self, _: object, error: BaseException | None, __: object) -> bool:
-        return isinstance(error, ConnectionError)
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> bool:
+        try:
+            await self._scope.__aexit__(kind, error, traceback)
+        except TimeoutError as cutoff:
+            error = cutoff
+        if self._refusal is None or not isinstance(error, TimeoutError | ApiError):
+            return isinstance(error, ConnectionError)
+        if not self.response.prepared:
+            raise self._refusal from None
+        # Half a document must not look whole, and nobody waits for a reader that is behind.
+        transport, is_document = self._request.transport, self.response.content_type != EVENTS
+        if transport is not None and (is_document or transport.get_write_buffer_size()):
+            transport.abort()
+        return True
 
     async def send(self, data: bytes) -> None:
         """Waits only while the client is behind, and cuts off one that has stopped reading."""
+        if refusal := self.why_not_admitted():  # the token changes before a reload is over
+            raise refusal
         if not self.response.prepared:
             await self.response.prepare(self._request)
         try:
@@ -64,6 +97,18 @@ class Stream:
             await asyncio.sleep(0)
             data = b",".join([b"", *encode_slice(remaining)])
         await self.send(data + closing)
+
+    def _end_unless_admitted(self) -> None:
+        if self.why_not_admitted() and not self._cutoff.expired():
+            self._cutoff.reschedule(0)
+
+    def why_not_admitted(self) -> ApiError | None:
+        if self._refusal is None:
+            try:
+                readmit(self._request)
+            except ApiError as error:
+                self._refusal = error
+        return self._refusal
 
 
 def encode_slice(documents: Iterator[dict[str, Any]]) -> list[bytes]:

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from kom.api.lines import LINE_NAME, named_line
 from kom.api.requests import ApiError, check_query, duration, whole_number
-from kom.api.responses import Stream
+from kom.api.responses import EVENTS, Stream
 from kom.errors import KomError, LinkError
 
 LONGEST_TIMEOUT = 10.0
@@ -33,7 +33,7 @@ class _Scans:
             raise ApiError(502, f"line {line.name} is down ({line.error or 'still connecting'})")
         self._busy_lines.add(line.name)
         try:
-            async with Stream(request, "text/event-stream") as stream, aclosing(scan.steps):
+            async with Stream(request, EVENTS) as stream, aclosing(scan.steps):
                 await stream.send_event("start", {"total": len(scan.addresses)})
                 try:
                     async for probe in scan.steps:

@@ -18,7 +18,8 @@ from kom.api import (
     writing,
 )
 from kom.api.guards import admit
-from kom.api.requests import DRIVER, LARGEST_BODY, ApiError
+from kom.api.record import recording_refusals
+from kom.api.requests import ADMIT, DRIVER, LARGEST_BODY, ApiError
 from kom.api.responses import error_response
 from kom.driver import Driver
 from kom.http.listener import Listener, serving
@@ -43,8 +44,11 @@ def listening(driver: Driver) -> AbstractAsyncContextManager[Listener]:
 
 
 def _application(driver: Driver) -> web.Application:
-    app = web.Application(middlewares=[_guarded], client_max_size=LARGEST_BODY)
+    app = web.Application(
+        middlewares=[_errors_as_json, recording_refusals, _guarded], client_max_size=LARGEST_BODY
+    )
     app[DRIVER] = driver
+    app[ADMIT] = lambda request: admit(request, driver.site.api.token)
     for group in _ROUTE_GROUPS:
         group.install(app)
     return app
@@ -52,11 +56,16 @@ def _application(driver: Driver) -> web.Application:
 
 @web.middleware
 async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+    request.app[ADMIT](request)
+    return await handler(request)
+
+
+@web.middleware
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
-        admit(request, request.app[DRIVER].site.api.token)
         return await handler(request)
     except ApiError as error:
-        response = error_response(error.status, str(error))
+        response = error_response(error.status, str(error), **error.details)
         if error.status == 401:
             response.headers["WWW-Authenticate"] = "Bearer"
         return response

@@ -7,78 +7,82 @@ from typing import Any
 from aiohttp import web
 
 from kom.api.points import POINT_NAME, named_point
-from kom.api.requests import DRIVER, json_body
-from kom.api.responses import error_response, json_response
-from kom.errors import WriteError, WriteHeld, WriteRejected, WriteTimeout
+from kom.api.record import RELEASE, WRITE, api_requester
+from kom.api.requests import DRIVER, ApiError, json_body, refusals_of
+from kom.commands import Requester
+from kom.driver import STOP_GRACE
+from kom.errors import Outcome, WriteError, WriteHeld, WriteRejected, WriteTimeout
+from kom.http.responses import error_response, json_response
 from kom.points import Point
-from kom.writes import Delivery, Writer
+from kom.table import PointTable
+from kom.writes import Writer
 
-STOP_GRACE = 3.0
-"""Seconds that writes in flight get to finish when the driver stops."""
 _STATUSES = {WriteRejected: 400, WriteHeld: 409, WriteTimeout: 504, WriteError: 502}
 
 
 class _Writes:
     """Each write is a task of its own, so a client that hangs up cannot interrupt it."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: Writer, table: PointTable) -> None:
         self._writer = writer
+        self._table = table
         self._in_flight: set[asyncio.Task[web.Response]] = set()
         self._stopping = False
 
     async def put(self, request: web.Request) -> web.Response:
         body = await json_body(request, "value", "priority")
-        point = named_point(request)
-        if self._stopping:
-            return error_response(503, f"{point.name} was not written: the driver is stopping")
-        write = asyncio.create_task(self._write(point, body["value"], body.get("priority")))
+        with refusals_of(body):
+            point = named_point(request)
+            if self._stopping:
+                raise ApiError(503, f"{point.name} was not written: the driver is stopping")
+        by = api_requester(request)
+        write = asyncio.create_task(self._write(point, body["value"], body.get("priority"), by))
         self._in_flight.add(write)
         write.add_done_callback(self._in_flight.discard)
-        await asyncio.wait([write])
-        if write.cancelled():
-            return error_response(
-                504,
-                f"the driver stopped before the write of {point.name} was answered;"
-                " it will not be sent again, but may have taken effect",
-            )
-        return write.result()
+        return await asyncio.shield(write)
 
     async def release(self, request: web.Request) -> web.Response:
         point = named_point(request)
         try:
-            self._writer.release(point)
+            self._writer.release(point, api_requester(request))
         except WriteError as error:
-            return _refusal(error)
-        await request.app[DRIVER].store.committed()
-        return json_response(point.describe())
+            raise ApiError(_status_of(error), str(error)) from None
+        await self._writer.saved(point)
+        return json_response(self._afterwards(point))
 
     async def finish(self, _: web.Application) -> None:
         self._stopping = True
-        await finish_writes(self._in_flight)
+        if self._in_flight:
+            await self._writer.stop(STOP_GRACE)
+            await finish_writes(self._in_flight)
 
-    async def _write(self, point: Point, value: object, priority: int | None) -> web.Response:
+    async def _write(
+        self, point: Point, value: object, priority: int | None, by: Requester
+    ) -> web.Response:
         try:
-            delivery = await self._writer.write(point, value, priority)
+            outcome = (await self._writer.write(point, value, priority, by)).outcome
         except WriteError as error:
-            return _refusal(error)
-        return json_response(point.describe(), 202 if delivery is Delivery.QUEUED else 200)
+            return error_response(_status_of(error), str(error), outcome=error.outcome)
+        answer = self._afterwards(point) | {"outcome": outcome}
+        return json_response(answer, 202 if outcome is Outcome.QUEUED else 200)
+
+    def _afterwards(self, point: Point) -> dict[str, Any]:
+        described = (self._table.get(point.name) or point).describe()  # a reload may replace it
+        return described if self._writer.is_hold_saved(point) else described | {"hold_saved": False}
 
 
 async def finish_writes(in_flight: Collection[asyncio.Task[Any]]) -> None:
-    """The driver is stopping: give the writes a moment, and withdraw those that need more."""
+    """Wait for each to end by its deadline. One that was cancelled could not tell its outcome."""
     if in_flight:
-        await asyncio.wait(in_flight, timeout=STOP_GRACE)
-    for write in in_flight:
-        write.cancel()
+        await asyncio.wait(in_flight)
 
 
-def _refusal(error: WriteError) -> web.Response:
-    status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
-    return error_response(status, str(error))
+def _status_of(error: WriteError) -> int:
+    return next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
 
 
 def install(app: web.Application) -> None:
-    writes = _Writes(app[DRIVER].writer)
-    app.router.add_put(f"/api/points/{POINT_NAME}", writes.put)
-    app.router.add_delete(f"/api/holds/{POINT_NAME}", writes.release)
+    writes = _Writes(app[DRIVER].writer, app[DRIVER].table)
+    app.router.add_put(f"/api/points/{POINT_NAME}", writes.put, name=WRITE)
+    app.router.add_delete(f"/api/holds/{POINT_NAME}", writes.release, name=RELEASE)
     app.on_shutdown.append(writes.finish)

@@ -3,8 +3,9 @@
 import argparse
 
 from kom.cli.arguments import Arguments, Commands, name
-from kom.cli.output import print_json, print_table
+from kom.cli.output import print_json, print_table, warn
 from kom.client import Client, Document
+from kom.point_text import unsaved_warning
 from kom.text import printable
 
 _MODES = {"start": "on", "stop": "off", "simulate": "simulated"}
@@ -15,6 +16,7 @@ def register(commands: Commands) -> None:
     station = commands.add_client("station", "Start, stop or simulate a station.", _station)
     station.add_argument("station", metavar="LINE.STATION", type=_line_and_station)
     station.add_argument("verb", choices=list(_MODES))
+    station.add_argument("--persist", action="store_true", help="keep the mode over a restart")
 
 
 def _status(client: Client, arguments: Arguments) -> None:
@@ -49,6 +51,14 @@ def _status(client: Client, arguments: Arguments) -> None:
     if stations:
         print()
         print_table(("STATION", "STATE", "POINTS", "COUNTERS", "ERROR"), stations)
+    kept = [
+        f"{line['name']}.{station['name']}"
+        for line in lines
+        for station in line["stations"]
+        if station.get("persistent")
+    ]
+    if kept:
+        print(f"\npersistent modes: {printable(', '.join(kept))}")
     if store["open"] or store["error"]:
         facts = [
             f"FAILING: {store['error']}" if store["error"] else "ok",
@@ -65,13 +75,16 @@ def _counters(owner: Document) -> str:
 
 def _station(client: Client, arguments: Arguments) -> None:
     line, station = arguments.station
-    answer = client.set_mode(line, station, _MODES[arguments.verb])
+    answer = client.set_mode(line, station, _MODES[arguments.verb], arguments.persist)
+    if warning := unsaved_warning(answer):
+        warn(warning)
     if arguments.json:
         print_json(answer)
         return
     detail = f"{answer['state']}, {answer['error']}" if answer.get("error") else answer["state"]
     done = {"start": "started", "stop": "stopped", "simulate": "simulated"}[arguments.verb]
-    print(printable(f"{line}.{station} is {done} ({detail})"))
+    lasting = ", also after a restart" if answer.get("persistent") else ""
+    print(printable(f"{line}.{station} is {done} ({detail}){lasting}"))
 
 
 def _line_and_station(argument: str) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """The commands for points: get, watch, set and release."""
 
 import time
+from contextlib import suppress
 
 from kom.cli.arguments import Arguments, Commands, name, text
 from kom.cli.csv_output import print_csv
@@ -15,9 +16,10 @@ from kom.cli.output import (
 )
 from kom.client import Client, Document, Refused, Unreachable, WriteUncertain
 from kom.errors import KomError
+from kom.point_text import unsaved_warning, write_failure
 
 _RECONNECT_DELAY = 0.5
-_CSV_COLUMNS = ("name", "type", "value", "unit", "time", "valid", "reason", "priority")
+_CSV_COLUMNS = ("name", "type", "value", "unit", "time", "valid", "reason", "priority", "origin")
 
 
 def register(commands: Commands) -> None:
@@ -60,13 +62,20 @@ def _get(client: Client, arguments: Arguments) -> None:
         print_json({"points": points})
         return
     if arguments.csv:
-        print_csv(_CSV_COLUMNS, ([point[key] for key in _CSV_COLUMNS] for point in points))
+        print_csv(_CSV_COLUMNS, ([point.get(key) for key in _CSV_COLUMNS] for point in points))
         return
     rows = [
-        (point["name"], point["type"], value_text(point), point["time"], remarks(point) or "ok")
+        (
+            point["name"],
+            point["type"],
+            value_text(point),
+            point["time"],
+            remarks(point) or "ok",
+            point.get("origin") or "-",
+        )
         for point in points
     ]
-    print_table(("POINT", "TYPE", "VALUE", "TIME", "STATUS"), rows)
+    print_table(("POINT", "TYPE", "VALUE", "TIME", "STATUS", "ORIGIN"), rows)
 
 
 def _require_match(client: Client, points: list[Document], globs: list[str]) -> None:
@@ -115,15 +124,25 @@ def _show(points: list[Document], *, as_json: bool) -> None:
 
 
 def _set(client: Client, arguments: Arguments) -> None:
-    # A read first: if no driver is there, it can be said for certain that nothing was written.
-    client.point(arguments.point)
     try:
-        point, is_queued = client.write(arguments.point, arguments.value, arguments.priority)
-    except KeyboardInterrupt:
-        raise WriteUncertain("interrupted; the write goes on, and may take effect") from None
+        point, is_queued = _write(client, arguments)
+    except KomError as error:
+        error.args = (write_failure(error),)  # its type still decides the exit status
+        raise
     if is_queued:
         warn(f"the write is queued: {point['name']} changes when its device calls in")
     _show_result(point, as_json=arguments.json)
+
+
+def _write(client: Client, arguments: Arguments) -> tuple[Document, bool]:
+    # A read first: if no driver is there, it can be said for certain that nothing was written.
+    # A driver that refuses the read refuses the write too, and puts that on record.
+    with suppress(Refused):
+        client.point(arguments.point)
+    try:
+        return client.write(arguments.point, arguments.value, arguments.priority)
+    except KeyboardInterrupt:
+        raise WriteUncertain("interrupted; the write goes on, and may take effect") from None
 
 
 def _release(client: Client, arguments: Arguments) -> None:
@@ -131,6 +150,8 @@ def _release(client: Client, arguments: Arguments) -> None:
 
 
 def _show_result(point: Document, *, as_json: bool) -> None:
+    if warning := unsaved_warning(point):
+        warn(warning)
     if as_json:
         print_json(point)
     else:

@@ -1,6 +1,12 @@
-"""Telling a request that a web page has made."""
+"""Who is asking: which peer, and whether a web page has made the request."""
 
 from aiohttp import web
+
+from kom.commands import Requester
+
+
+def requester(request: web.Request, via: str) -> Requester:
+    return Requester(request.remote or "an unknown peer", via)
 
 
 def is_from_a_page(request: web.Request) -> bool:

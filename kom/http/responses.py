@@ -17,6 +17,6 @@ def json_response(document: object, status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="application/json", headers=HEADERS)
 
 
-def error_response(status: int, message: str) -> web.Response:
+def error_response(status: int, message: str, **details: object) -> web.Response:
     # A malformed request can bring lone surrogates into the message, which JSON cannot carry.
-    return json_response({"error": message.encode(errors="replace").decode()}, status)
+    return json_response({"error": message.encode(errors="replace").decode(), **details}, status)

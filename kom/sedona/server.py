@@ -5,8 +5,10 @@ from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 
+from kom.commands import IN_PROCESS, Requester
 from kom.config.model import SedonaConfig
 from kom.driver import Driver
+from kom.http.guards import requester
 from kom.http.listener import Listener, serving
 from kom.http.responses import json_response
 from kom.points import Point
@@ -14,6 +16,8 @@ from kom.sedona.catalogue import Catalogue, Entry, single
 from kom.sedona.guards import refusal
 from kom.sedona.requests import Code, SedonaError, read_order, split_query
 from kom.sedona.writing import Writes
+
+_USAGE = "malformed request: use query?short, query?full, get?NAME or set?NAME&VALUE&PRIORITY"
 
 log = logging.getLogger("sedona")
 
@@ -29,40 +33,62 @@ def serving_sedona(driver: Driver, config: SedonaConfig) -> AbstractAsyncContext
 class Routes:
     def __init__(self, driver: Driver, config: SedonaConfig) -> None:
         self.writes = Writes(driver.writer)
+        self._writer = driver.writer
         self._config = config
         self._catalogue = Catalogue(driver.table)
         self._root = [*_segments(config.rootpath), "request"]
 
     async def answer(self, request: web.Request) -> web.Response:
         *root, verb = _segments(request.path) or [""]
+        arguments, by = (
+            split_query(request.raw_path.partition("?")[2]),
+            requester(request, "sedona"),
+        )
         if cause := refusal(request, self._config, writes=verb == "set"):
             log.warning("refused a request from %s: %s", request.remote, cause)
-            return _exception(Code.MALFORMED, cause, 403)
-        if root != self._root:
-            return _exception(Code.MALFORMED, f"the routes are under /{'/'.join(self._root)}/", 404)
-        if request.method != "GET":
-            return _exception(Code.MALFORMED, "malformed request: only GET is served", 405)
-        try:
-            entries = await self.entries(verb, split_query(request.raw_path.partition("?")[2]))
-        except SedonaError as error:
-            return _exception(error.code, str(error))
-        return json_response({"list": entries})
+            status = 403
+        elif root != self._root:
+            status, cause = 404, f"the routes are under /{'/'.join(self._root)}/"
+        elif request.method != "GET":
+            status, cause = 405, "malformed request: only GET is served"
+        else:
+            try:
+                return json_response({"list": await self.entries(verb, arguments, by)})
+            except SedonaError as error:
+                return _exception(error.code, str(error))
+        if verb == "set":
+            self._record_refusal(arguments, cause, by)
+        return _exception(Code.MALFORMED, cause, status)
 
-    async def entries(self, verb: str, arguments: list[str]) -> list[Entry]:
+    async def entries(
+        self, verb: str, arguments: list[str], by: Requester = IN_PROCESS
+    ) -> list[Entry]:
         if verb == "query" and arguments in (["short"], ["full"]):
             return self._catalogue.listing(full=arguments == ["full"])
         if verb == "get" and len(arguments) == 1 and arguments[0]:
             name, point = self._find(arguments[0])
             return [single(name, point, point.value if point.valid else None, point.priority)]
-        if verb == "set" and arguments[0]:
+        if verb == "set":
+            return [await self._set(arguments, by)]
+        raise SedonaError(Code.MALFORMED, _USAGE)
+
+    async def _set(self, arguments: list[str], by: Requester) -> Entry:
+        try:
+            if not arguments[0]:
+                raise SedonaError(Code.MALFORMED, _USAGE)
             name, point = self._find(arguments[0])
             if not point.config.type.is_output:
                 raise SedonaError(Code.INVALID_TYPE, "invalid point-type")
-            return [single(name, point, *await self.writes.set(point, read_order(arguments[1:])))]
-        raise SedonaError(
-            Code.MALFORMED,
-            "malformed request: use query?short, query?full, get?NAME or set?NAME&VALUE&PRIORITY",
-        )
+            order = read_order(arguments[1:])
+        except SedonaError as error:
+            self._record_refusal(arguments, str(error), by)
+            raise
+        return single(name, point, *await self.writes.set(point, order, by))
+
+    def _record_refusal(self, arguments: list[str], cause: str, by: Requester) -> None:
+        name, value = arguments[0], arguments[1] if len(arguments) > 1 else None
+        point = self._catalogue.find(name)
+        self._writer.refuse(point.name if point else name, value, cause, by)
 
     def _find(self, written: str) -> tuple[str, Point]:
         # Java's URLEncoder writes a space as +, while its URI class leaves a + as it is.

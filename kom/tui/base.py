@@ -61,12 +61,14 @@ class Page(Screen[None]):
         """Bring the screen up to date, and return its title."""
         raise NotImplementedError
 
-    async def attempt(self, call: Callable[[], T]) -> T | None:
+    async def attempt(
+        self, call: Callable[[], T], word: Callable[[KomError], str] = str
+    ) -> T | None:
         """Ask the driver; a refusal is shown, and gives None."""
         try:
             return await off_the_loop(call)
         except KomError as error:
-            self.tell(str(error), is_error=True)
+            self.tell(word(error), is_error=True)
             return None
 
     def tell(self, text: str, *, is_error: bool = False) -> None:

@@ -23,7 +23,7 @@ Browse  space  select   a  all   y  as configuration    r  refresh   /  filter
             q  back, or quit"""
 COMMANDS_HELP = """\
 Commands    w  write an output       u  release its hold
-            m  stop, start or simulate the station
+            m  stop, start or simulate the station; * marks a kept mode
 """
 
 

@@ -23,6 +23,9 @@ from kom.tui.mirror import Mirror, seconds_of
 from kom.tui.rows import Rows
 
 _STATE_STYLES = {"StOn": GOOD, "StOff": FAINT, "StSimul": WARNING, "up": GOOD}
+_PERSISTENT = "*"
+_ROOMY = 80
+_SHORT_ORIGINS = {"retained": "ret", "commanded": "cmd", "start": "strt", "simulated": "sim"}
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 
 
@@ -41,7 +44,8 @@ class Tree(Rows):
             for line in self._lines:
                 self.states[f"{line['name']}."] = "up" if line["connected"] else "DOWN"
                 for station in line["stations"]:
-                    self.states[f"{line['name']}.{station['name']}."] = station["state"]
+                    state = station["state"] + _PERSISTENT * station.get("persistent", False)
+                    self.states[f"{line['name']}.{station['name']}."] = state
             self.show(list(self.states))
         self.refresh()
 
@@ -54,7 +58,7 @@ class Tree(Rows):
         state = "?" if names and self._mirror.trouble else self.states[item]
         return [
             Cell(label, width - len(state) - 1, PLAIN if len(names) == 2 else STRONG),
-            Cell(state, len(state), _STATE_STYLES.get(state, BAD)),
+            Cell(state, len(state), _STATE_STYLES.get(state.removesuffix(_PERSISTENT), BAD)),
         ]
 
 
@@ -65,7 +69,16 @@ class PointTable(Rows):
         self.prefix = ""
 
     def heading(self, width: int) -> list[Cell]:
-        titles = ("", "POINT", "VALUE", "UNIT", "AGE", "PR", "VALIDITY")
+        titles = (
+            "",
+            "POINT",
+            "VALUE",
+            "UNIT",
+            "AGE",
+            "PR",
+            "ORIGIN" if width >= _ROOMY else "ORIG",
+            "VALIDITY",
+        )
         return self._laid_out([Cell(title, 0) for title in titles], width)
 
     def cells(self, item: str, width: int) -> list[Cell]:
@@ -85,6 +98,7 @@ class PointTable(Rows):
             style = WARNING if point["valid"] else BAD
         else:
             remark = state
+        origin = point.get("origin") or ""
         cells = [
             Cell(mark, 0, style),
             Cell(item.removeprefix(self.prefix), 0, BAD if mark == "!" else PLAIN),
@@ -92,21 +106,27 @@ class PointTable(Rows):
             Cell(point["unit"] or "", 0),
             Cell(age_text(self._mirror.now() - seconds_of(point["time"])), 0, FAINT),
             Cell(str(point["priority"] or ""), 0, WARNING),
+            Cell(
+                origin if width >= _ROOMY else _SHORT_ORIGINS.get(origin, origin),
+                0,
+                FAINT if origin == "live" or self._mirror.trouble else WARNING,
+            ),
             Cell(remark, 0, style),
         ]
         return self._laid_out(cells, width)
 
     def _laid_out(self, cells: list[Cell], width: int) -> list[Cell]:
-        alignments = ("left", "end", "right", "left", "right", "right", "left")
+        alignments = ("left", "end", "right", "left", "right", "right", "left", "left")
         columns = zip(cells, _widths(width), alignments, strict=True)
         return [cell._replace(width=room, align=align) for cell, room, align in columns]
 
 
 def _widths(width: int) -> tuple[int, ...]:
-    value, unit = (20, 6) if width >= 100 else (9, 4)
-    rest = width - value - unit - 13
+    value, unit = (20, 6) if width >= 110 else (9, 4)
+    origin = 9 if width >= _ROOMY else 4
+    rest = width - value - unit - origin - 14
     name = max(min(rest - 8, 40), 8)
-    return 1, name, value, unit, 4, 2, rest - name
+    return 1, name, value, unit, 4, 2, origin, rest - name
 
 
 class Detail(Widget):
@@ -127,10 +147,12 @@ class Detail(Widget):
             + "  ".join(f"{key} {value}" for key, value in kept.items())
             + f"  {point['description'] or ''}",
             f"{value_text(point['value'])[:500]} {point['unit'] or ''}  at {point['time']}  "
+            + f"origin {point.get('origin') or '-'}  "
             + ("not live" if mirror.trouble else state),
         ]
         if station := mirror.station(name):
-            rows.append(f"station {station['state']}  counters: {counters_text(station)}")
+            lasting = ", also after a restart" * station.get("persistent", False)
+            rows.append(f"station {station['state']}{lasting}  counters: {counters_text(station)}")
         samples = list(mirror.trends.get(name, ()))
         plot = trend_plot(samples, self.size.width, self.size.height - len(rows))
         text = Text("\n".join(map(printable, rows)), no_wrap=True, overflow="ellipsis")

@@ -1,6 +1,7 @@
 """The main screen: the tree beside the live table."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 from textual import work
@@ -9,7 +10,9 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 from textual.widgets import Footer, Input
 
-from kom.point_text import point_row
+from kom.client import Document
+from kom.errors import Outcome
+from kom.point_text import point_row, unsaved_warning, write_failure
 from kom.tui.base import Page, PlainText, off_the_loop
 from kom.tui.browse_page import BrowsePage
 from kom.tui.cells import value_text
@@ -21,6 +24,12 @@ from kom.tui.rows import Rows
 from kom.tui.selection import SORT_KEYS, Selection
 
 _MODES = {"1": "on", "2": "off", "3": "simulated"}
+_PERSISTENT_MODES = {"4": "on", "5": "off", "6": "simulated"}
+_MODE_ROWS = (
+    "1: start    2: stop    3: simulate    until the driver restarts",
+    "4: start    5: stop    6: simulate    also after a restart",
+    "esc: cancel",
+)
 _OUTPUTS = {"Ao", "Co", "Do", "TxtO", "ToA", "ToR"}
 _ROOMY_HEIGHT = 36
 
@@ -90,7 +99,9 @@ class PointsPage(Page):
         self.mirror.in_detail = name if self.detail.display else None
         self.detail.refresh()
         point = self.mirror.points.get(name)
-        self._status.say(point_row(point)[:500] if point and not self.mirror.trouble else "")
+        self._status.say(
+            point_row(point, with_origin=True)[:500] if point and not self.mirror.trouble else ""
+        )
 
     def _select(self, **changes: Any) -> None:
         self.selection = replace(self.selection, **changes)
@@ -182,15 +193,18 @@ class PointsPage(Page):
         change = f"from {value_text(point['value'])[:60]} to {value} {point['unit'] or ''}"
         if await self._confirm(f"Write {name}", change + f" at priority {written}" * bool(written)):
             priority = int(written) if written else None
-            if done := await self.attempt(lambda: self.mirror.client.write(name, value, priority)):
-                self.tell(f"{'queued' if done[1] else 'written'}: {point_row(done[0])}")
+            write = partial(self.mirror.client.write, name, value, priority)
+            if done := await self.attempt(write, write_failure):
+                point, is_queued = done
+                outcome = Outcome.QUEUED if is_queued else Outcome.DONE
+                self._tell_result(f"{outcome}: {point_row(point)}", point)
 
     @work
     async def action_release(self) -> None:
         name = self.table.current
         is_confirmed = name and await self._confirm(f"Release the hold on {name}")
-        if is_confirmed and await self.attempt(lambda: self.mirror.client.release(name)):
-            self.tell(f"released {name}")
+        if is_confirmed and (done := await self.attempt(lambda: self.mirror.client.release(name))):
+            self._tell_result(f"released {name}", done)
 
     @work
     async def action_mode(self) -> None:
@@ -198,11 +212,20 @@ class PointsPage(Page):
         if len(chosen) < 2:
             self.tell("choose a station or one of its points first", is_error=True)
             return
-        rows = f"Station {'.'.join(chosen)}", "1: start    2: stop    3: simulate    esc: cancel"
-        if key := await self.app.push_screen_wait(Choice(*rows, keys="".join(_MODES))):
-            await self.attempt(
-                lambda: self.mirror.client.set_mode(chosen[0], chosen[1], _MODES[key])
-            )
+        name, modes = ".".join(chosen), _MODES | _PERSISTENT_MODES
+        choice = Choice(f"Station {name}", *_MODE_ROWS, keys="".join(modes))
+        if key := await self.app.push_screen_wait(choice):
+            line, station, persist = chosen[0], chosen[1], key in _PERSISTENT_MODES
+            set_mode = partial(self.mirror.client.set_mode, line, station, modes[key], persist)
+            if done := await self.attempt(set_mode):
+                self._tell_result(
+                    f"{name} is {modes[key]}" + ", also after a restart" * persist, done
+                )
+
+    def _tell_result(self, text: str, answer: Document) -> None:
+        self.tell(text)
+        if warning := unsaved_warning(answer):
+            self.tell(warning, is_error=True)
 
     async def _confirm(self, *rows: str) -> bool:
         return bool(await self.app.push_screen_wait(Choice(*rows, "", "y: yes    n: no", keys="y")))

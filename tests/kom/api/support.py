@@ -27,6 +27,7 @@ class Api:
         self.url = service.url
         self.port = urlsplit(service.url).port
         self.session = session
+        self.driver = service.driver
         self.table = service.driver.table
         self.line = service.driver.lines["plant"]
 

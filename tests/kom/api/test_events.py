@@ -5,6 +5,7 @@ import pytest
 
 from kom.api import events as events_module
 from kom.api import feeds, responses
+from kom.points import Origin
 from tests.kom.api.support import numbered, serving
 from tests.support.waiting import until
 
@@ -152,3 +153,12 @@ async def test_the_last_changes_arrive_before_the_stream_ends():
         api.point("temp").update(7, 0)
     assert json.loads((await reader.read()).removeprefix(b"event: change\ndata: "))["value"] == 7
     writer.close()
+
+
+async def test_a_change_has_the_origin_of_its_own_moment(api):
+    async with api.events("?match=*.temp") as events:
+        await events.next("snapshot")
+        api.point("temp").set(1.0, 0, origin=Origin.RETAINED)
+        api.point("temp").update(2.0, 0)
+        assert (await events.next("change"))["origin"] == "retained"
+        assert await events.next("change") == api.point("temp").describe()

@@ -18,6 +18,7 @@ async def test_a_point_has_the_documented_shape(api):
             "valid": True,
             "reason": None,
             "time": "2021-09-14T06:32:07.507Z",
+            "origin": "live",
             "unit": "°C",
             "priority": None,
         },

@@ -10,9 +10,10 @@ from contextlib import asynccontextmanager
 import pytest
 
 from kom.errors import WriteFailed
+from kom.points import Origin
 from kom.writes import Delivery
 from tests.kom.api.support import answer_when_told, numbered, serving
-from tests.support.running import KOM, environment, run_kom
+from tests.support.running import KOM, KomProcess, environment, run_kom
 from tests.support.waiting import free_port, until
 
 
@@ -62,15 +63,15 @@ async def test_get_prints_a_table_in_which_invalid_points_stand_out():
         api.point("temp").update(21.5, 0)
         api.point("note").update("\x1b[2J温\n", 0)
         api.point("pump").update(1, 0)
-        api.point("pump").invalidate("cable cut", 0)
+        api.point("pump").invalidate("cut", 0)
         result = await kom(api.url, "get", "*.temp", "*.pump", "*.note")
         as_json = await kom(api.url, "get", "--json")
         assert json.loads(as_json.stdout)["points"] == [point.describe() for point in api.table]
     assert result.stdout.splitlines() == [
-        "POINT              TYPE  VALUE        TIME                      STATUS",
-        "plant.boiler.temp  Ai    21.5 °C      1970-01-01T00:00:00.000Z  ok",
-        "plant.boiler.pump  Do    true         1970-01-01T00:00:00.000Z  INVALID: cable cut",
-        "plant.boiler.note  TxtO  \\x1b[2J温\\n  1970-01-01T00:00:00.000Z  ok",
+        "POINT              TYPE  VALUE        TIME                      STATUS        ORIGIN",
+        "plant.boiler.temp  Ai    21.5 °C      1970-01-01T00:00:00.000Z  ok            live",
+        "plant.boiler.pump  Do    true         1970-01-01T00:00:00.000Z  INVALID: cut  live",
+        "plant.boiler.note  TxtO  \\x1b[2J温\\n  1970-01-01T00:00:00.000Z  ok            live",
     ]
 
 
@@ -122,9 +123,9 @@ async def test_writes_that_are_not_confirmed():
         queued = await kom(api.url, *write)
         assert (queued.returncode, "queued" in queued.stderr) == (0, True)
         answer_when_told(api.line).set_exception(WriteFailed("jammed"))
-        assert_fails(await kom(api.url, *write), 1, "jammed")
+        assert_fails(await kom(api.url, *write), 1, "kom: not done: cannot write")
         answer_when_told(api.line)
-        assert_fails(await kom(api.url, *write), 4, "may have taken effect")
+        assert_fails(await kom(api.url, *write), 4, "kom: outcome unknown: no answer")
 
 
 async def test_a_write_whose_answer_is_lost_is_not_repeated():
@@ -157,6 +158,43 @@ async def test_status_and_station():
             assert words in status
         as_json = json.loads((await kom(api.url, "status", "--json")).stdout)
         assert as_json["lines"] == [api.line.describe()]
+
+
+def test_a_persistent_mode_survives_a_restart_and_another_does_not(tmp_path):
+    site = f"""
+    lines:
+      l:
+        protocol: modbus
+        host: 127.0.0.1
+        port: {free_port()}
+        stations:
+          a: {{address: 1, points: {{v: {{type: Ai, address: "holding:0"}}}}}}
+          b: {{address: 2, points: {{v: {{type: Ai, address: "holding:0"}}}}}}
+    """
+    with KomProcess(site, tmp_path) as driver:
+        assert "also after a restart" in driver.cli("station", "l.a", "stop", "--persist").stdout
+        driver.client.set_mode("l", "b", "off")
+        driver.stop(signal.SIGKILL)
+        driver.start()
+        assert [each["state"] == "StOff" for each in driver.lines()[0]["stations"]] == [True, False]
+        assert "\npersistent modes: l.a\n" in driver.cli("status").stdout
+
+
+async def test_set_warns_of_a_hold_that_is_not_on_disk():
+    async with serving() as api:
+        api.driver.writer.holds.is_saved = lambda _: False
+        result = await kom(api.url, "set", "plant.boiler.pump", "on", "--priority", "3")
+    assert (result.returncode, "a restart would undo it" in result.stderr) == (0, True)
+
+
+async def test_csv_and_watch_show_the_origin():
+    async with serving() as api:
+        api.point("temp").set(1.5, 0, origin=Origin.RETAINED)
+        heading, row = (await kom(api.url, "get", "*.temp", "--csv")).stdout.splitlines()
+        assert heading == "name,type,value,unit,time,valid,reason,priority,origin"
+        assert row.endswith(",true,,,retained")
+        async with started(api.url, "watch", "*.temp") as watch:
+            assert (await watch.stdout.readline()).decode().endswith("= 1.5 °C  (retained)\n")
 
 
 async def test_watch_outlives_the_driver():

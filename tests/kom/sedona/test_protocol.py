@@ -13,9 +13,10 @@ from yarl import URL
 from kom.config.loader import load_site
 from kom.config.model import SedonaConfig
 from kom.config.problems import ConfigError
-from kom.errors import WriteFailed, WriteHeld
+from kom.errors import WriteFailed, WriteHeld, WriteTimeout
 from kom.service import running
 from kom.writes import Delivery
+from tests.kom.api.support import answer_when_told
 from tests.support.fake_line import fake_line, fake_site
 from tests.support.running import write_site
 from tests.support.waiting import until
@@ -122,9 +123,10 @@ async def test_analog_outputs_show_no_priority(kom):
     assert (kom.step.value, kom.step.priority) == (4, 8)
 
 
-async def test_holds_are_shared_with_the_native_api(kom):
+async def test_holds_are_shared_with_the_native_api(kom, caplog):
     await kom.writer.write(kom.relay, False, 5)
     assert await kom.ask("set?point2&1.0&12") == relay(0, 5)
+    assert "at priority 12, by 127.0.0.1 via sedona: not done" in caplog.text
     assert await kom.ask("set?point2&1.0&3") == relay(1, 3)
     with pytest.raises(WriteHeld):
         await kom.writer.write(kom.relay, False, 5)
@@ -152,20 +154,48 @@ async def test_holds_are_shared_with_the_native_api(kom):
         ("drop?point2", 3, "malformed"),
     ],
 )
-async def test_exceptions(kom, query, code, description):
+async def test_exceptions(kom, query, code, description, caplog):
     answer = await kom.ask(query)
     assert (list(answer), answer["exception"]) == (["exception", "description"], code)
     assert description in answer["description"]
+    assert caplog.text.count("by 127.0.0.1 via sedona: not done") == query.startswith("set")
     assert kom.line.sent == []
 
 
-async def test_a_refused_write_is_exception_4(kom):
+@pytest.mark.parametrize(
+    ("error", "words"), [(WriteFailed, "write failed: "), (WriteTimeout, "outcome unknown: ")]
+)
+async def test_a_write_that_is_not_confirmed_is_exception_4(kom, error, words):
     async def refuse():
-        raise WriteFailed("illegal address")
+        raise error("no")
 
     kom.line.answer = refuse
-    assert (await kom.ask("set?point2&1&8"))["exception"] == 4
+    answer = await kom.ask("set?point2&1&8")
+    assert (answer["exception"], answer["description"].startswith(words)) == (4, True)
     assert kom.relay.priority is None
+
+
+@pytest.mark.parametrize("stronger_fails", [False, True])
+async def test_a_set_behind_a_stronger_one_waits_its_turn(kom, stronger_fails, caplog):
+    first = answer_when_told(kom.line)
+    assert await kom.ask("set?point2&1&3") == relay(1, 3)
+    assert await kom.ask("set?point2&0&9") == relay(1, 3)
+    del kom.line.answer
+    if stronger_fails:
+        first.set_exception(WriteFailed("no"))
+        await until(lambda: kom.relay.priority == 9)
+    else:
+        first.set_result(Delivery.CONFIRMED)
+        await until(lambda: "stronger than 9" in caplog.text)
+    assert await kom.ask("get?point2") == (relay(0, 9) if stronger_fails else relay(1, 3))
+
+
+async def test_a_waiting_set_on_a_station_that_is_down_is_not_shown_as_valid(kom):
+    kom.relay.station.mark_down("no answer")
+    confirmation = answer_when_told(kom.line)
+    (entry,) = (await kom.ask("set?point2&1&8"))["list"]
+    assert entry == {"name": "point2", "value": None, "valid": False, "priority": 0}
+    confirmation.set_exception(WriteFailed("no"))
 
 
 @pytest.mark.parametrize("fails", [False, True])
@@ -174,7 +204,6 @@ async def test_a_stalled_bus_gets_the_accepted_value_and_the_truth_later(kom, fa
     outcome = asyncio.get_running_loop().create_future()
     kom.line.answer = lambda: outcome
     assert await kom.ask("set?point2&1&8") == relay(1, 8)
-    assert await kom.ask("set?point2&0&9") == relay(1, 8)
     assert await kom.ask("get?point2") == relay(0, 0)
     if fails:
         outcome.set_exception(WriteFailed("no"))
@@ -200,9 +229,10 @@ async def test_a_stalled_bus_gets_the_accepted_value_and_the_truth_later(kom, fa
         ({"Host": "page.example:8022"}, 403),
     ],
 )
-async def test_a_web_page_cannot_write(kom, headers, status):
+async def test_a_web_page_cannot_write(kom, headers, status, caplog):
     assert (await kom.fetch("/sedona/request/set?point2&1&8", headers=headers))[0] == status
     assert len(kom.line.sent) == (status == 200)
+    assert ("via sedona: not done" in caplog.text) == (status != 200)
 
 
 async def test_only_get_under_the_root_path_is_served(start):

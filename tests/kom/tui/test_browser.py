@@ -89,7 +89,7 @@ async def test_a_write_needs_a_yes_and_a_hold_can_be_released():
         await ui.press("y")
         await until(lambda: ui.setpoint.priority == 8)
         await ui.press("w", "1", "enter", "y")
-        await ui.shows("stronger")
+        await ui.shows("not done:", "stronger", " cmd ")
         await ui.press("u", "y")
         await until(lambda: ui.setpoint.priority is None)
         assert ui.line.sent == [("l.boiler.setpoint", 7)]
@@ -102,7 +102,9 @@ async def test_a_station_is_simulated_and_stopped():
         await ui.press("w", "9", "enter", "y")
         await until(lambda: ui.temp.value == 9)
         await ui.press("m", "2")
-        await ui.shows("StOff")
+        await ui.shows("StOff", without=["StOff*"])
+        await ui.press("m", "5")
+        await ui.shows("StOff*")
         assert ui.line.sent == []
 
 

@@ -98,7 +98,8 @@ class PointTable(Rows):
             style = WARNING if point["valid"] else BAD
         else:
             remark = state
-        origin = point.get("origin") or ""
+        # Beside a value that is out of date, "live" would read as a claim that it is current.
+        origin = (point.get("origin") or "") if state == "ok" else ""
         cells = [
             Cell(mark, 0, style),
             Cell(item.removeprefix(self.prefix), 0, BAD if mark == "!" else PLAIN),
@@ -109,7 +110,7 @@ class PointTable(Rows):
             Cell(
                 origin if width >= _ROOMY else _SHORT_ORIGINS.get(origin, origin),
                 0,
-                FAINT if origin == "live" or self._mirror.trouble else WARNING,
+                FAINT if origin == "live" else WARNING,
             ),
             Cell(remark, 0, style),
         ]
@@ -122,7 +123,7 @@ class PointTable(Rows):
 
 
 def _widths(width: int) -> tuple[int, ...]:
-    value, unit = (20, 6) if width >= 110 else (9, 4)
+    value, unit = (20, 6) if width >= 100 else (9, 4)
     origin = 9 if width >= _ROOMY else 4
     rest = width - value - unit - origin - 14
     name = max(min(rest - 8, 40), 8)

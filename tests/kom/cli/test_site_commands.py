@@ -67,15 +67,16 @@ def test_a_bad_file_gives_every_error(tmp_path, command):
     assert "stations.yaml:14:" in result.stderr
 
 
-async def test_a_write_goes_through_the_broker_and_comes_back(tmp_path):
+async def test_a_write_goes_through_the_broker_and_is_no_reading(tmp_path):
     with (
         Mosquitto(tmp_path) as broker,
         KomProcess(SITE, tmp_path, env={"PORT": str(broker.port)}) as kom,
     ):
         await until(lambda: kom.lines()[0]["connected"])
         assert kom.cli("set", "plant.boiler.command", '{"temp": 21.5}').returncode == 0
-        await until(lambda: kom.point("plant.boiler.temp")["valid"])
-        assert "21.5" in kom.cli("get", "*.temp").stdout
+        await until(lambda: kom.lines()[0]["counters"].get("own_messages"))
+        assert "INVALID" in kom.cli("get", "*.temp").stdout
+        assert "commanded" in kom.cli("get", "*.command").stdout
         assert "stations.yaml:9: note:" in kom.log()
 
 

@@ -1,10 +1,11 @@
 """The rules for readings that may not be news: which are live, which fill in, which are history."""
 
 import time
+from collections.abc import Iterable
 from functools import partial
 
 from kom import times
-from kom.clocks import Verdict
+from kom.clocks import FAR_AHEAD, DeviceClock, Verdict
 from kom.errors import BadValue
 from kom.points import Origin, Point
 from kom.replays import Kept, Replay
@@ -12,6 +13,9 @@ from kom.stations import Station
 from kom.values import Value
 
 DOUBTED = "the device's time stamps have gone back, and its present value is not known"
+AMBIGUOUS = "the broker has kept several values, and it is not known which is the latest"
+_UNPLACED = (Kept.SUPERSEDED, Kept.RIVAL)
+"""Only a source time can show that such a replay is the latest."""
 
 
 class Arrival:
@@ -25,7 +29,6 @@ class Arrival:
         "_is_in_turn",
         "_is_source_time",
         "_newest",
-        "_outdated",
         "_replay",
         "_verdict",
         "is_current",
@@ -53,9 +56,10 @@ class Arrival:
         self._is_in_turn = is_in_turn
         self._newest = station.clock.newest if is_whole else -1
         self.station, self.stamp = station, stamp
-        self._is_source_time, self._replay = is_source_time, replay
+        # A stamp from the future must not bring back a message that has been replaced.
+        is_wild = replay and replay.kind is Kept.SUPERSEDED and stamp > times.now() + FAR_AHEAD
+        self._is_source_time, self._replay = is_source_time and not is_wild, replay
         self._verdict: Verdict | None = None
-        self._outdated: list[Point] = []
         self.is_plain = replay is None and (
             is_in_turn or not is_source_time or is_in_order(station, stamp)
         )
@@ -65,7 +69,7 @@ class Arrival:
         if self.is_plain or is_in_turn:
             if is_sign_of_life:
                 station.mark_up()
-        elif replay is not None and replay.kind is not Kept.SUPERSEDED:
+        elif replay is not None and (self._is_source_time or replay.kind not in _UNPLACED):
             self._begin_replay(replay)
 
     def update(self, point: Point, raw: object, *, always_report: bool = False) -> None:
@@ -101,32 +105,39 @@ class Arrival:
         if is_taken and self.station.active:
             point.invalidate(reason, self.stamp)
 
-    # Live, but older than an earlier message.
+    # Older than an earlier message.
 
     def _is_live_for(self, point: Point) -> bool:
+        if self._is_outdated_for(point):
+            return False
+        self.station.mark_up()
+        return True
+
+    def _is_outdated_for(self, point: Point) -> bool:
         known_until = max(point.read_at, self._newest)
-        if self._verdict is None and known_until > self.stamp:
+        if known_until <= self.stamp:
+            return False
+        if self._verdict is None:
             self._judge_clock(known_until)
-        if self._verdict is Verdict.STEP or known_until <= self.stamp:
-            if self._verdict is None:
-                self.station.mark_up()
-            return True
         if self._verdict is Verdict.LIKELY_STEP:
-            _doubt([point])
-        self._outdated.append(point)
-        return False
+            _distrust([point])
+        elif self._verdict is Verdict.UNEXPLAINED:
+            self.station.clock.suspects.add(point)
+        return self._verdict is not Verdict.STEP
 
     def _judge_clock(self, newer: int) -> None:
         station, clock = self.station, self.station.clock
-        self._verdict = clock.judge_old(self.stamp, times.now(), time.monotonic())
+        suspects, arrived = clock.suspects, None if self._replay else time.monotonic()
+        self._verdict = clock.judge_old(self.stamp, times.now(), arrived)
+        if self._verdict in (Verdict.STEP, Verdict.LIKELY_STEP):
+            _distrust(suspects)
+        elif self._verdict is Verdict.UNEXPLAINED:
+            clock.doubt(partial(_distrust_suspects, clock))
         if self._verdict is Verdict.STEP:
             self.is_current = True
-            station.mark_up()
             _report_step(station, self.stamp - newer)
-            return
-        station.counters["old"] += 1
-        if self._verdict is Verdict.UNEXPLAINED:
-            clock.doubt(partial(_doubt, self._outdated))
+        else:
+            station.counters["old"] += 1
 
     # Replayed.
 
@@ -137,7 +148,7 @@ class Arrival:
         if self._is_source_time:
             age = max(now - self.stamp, 0) / 1000
             self._heard_at = min(self._heard_at, time.monotonic() - age)
-            is_newest = station.clock.advance(self.stamp, now)
+            is_newest = self.stamp == station.clock.newest or station.clock.advance(self.stamp, now)
         elif replay.stamp is not None:
             self.stamp = replay.stamp
         is_dated = self._is_source_time or replay.kind is not Kept.UNDATED
@@ -149,25 +160,42 @@ class Arrival:
         self.is_current = is_newest and station.error is None
 
     def _is_replay_for(self, point: Point, replay: Replay) -> bool:
-        if replay.kind is Kept.SUPERSEDED:
+        kind, is_replayed = replay.kind, point.valid and point.origin is Origin.RETAINED
+        if self._is_source_time and kind is Kept.NEWS and self._is_outdated_for(point):
             return False
-        is_comparable = self._is_source_time or replay.kind is Kept.REPEAT
-        if is_comparable and self.stamp < point.read_at:
+        if self._is_source_time and self._verdict is Verdict.STEP:
+            return True
+        if self._is_source_time or kind is Kept.REPEAT:
+            if self.stamp < point.read_at:
+                return False
+            if self.stamp > point.read_at and (is_replayed or kind is Kept.NEWS):
+                return True
+        elif kind in _UNPLACED:
             return False
-        is_newer = is_comparable and self.stamp > point.read_at
-        if point.valid and point.origin is Origin.RETAINED:
-            return is_newer or replay.kind is not Kept.REPEAT
-        if replay.kind is Kept.NEWS:
-            return is_newer or not point.valid or point.may_refill
-        return point.may_refill
+        elif kind is Kept.UNDATED:
+            came_live = point.origin in (Origin.LIVE, Origin.COMMANDED)
+            return is_replayed or (point.may_refill and not came_live)
+        return point.may_refill or (kind is Kept.NEWS and (is_replayed or not point.valid))
 
     def _offer_replayed(self, point: Point, value: Value, replay: Replay, always: bool) -> None:
+        if not always and self._has_rival(point, replay):
+            if not point.holds(value):
+                point.distrust(AMBIGUOUS, times.now())
+            return
         if self._is_replay_for(point, replay) and self.station.error is None:
-            is_rival = replay.is_known and self.stamp == point.read_at and not point.holds(value)
-            if is_rival or point.refill(value, self.stamp, self._heard_at, always_report=always):
+            is_other = replay.is_known and self.stamp == point.read_at and not point.holds(value)
+            if is_other or point.refill(value, self.stamp, self._heard_at, always_report=always):
                 return
         if not replay.is_known and self._is_source_time:
             point.report_past(value, self.stamp)
+
+    def _has_rival(self, point: Point, replay: Replay) -> bool:
+        """Whether the point has had other news of the same outage, in no known order."""
+        if self._is_source_time or point.origin is not Origin.RETAINED:
+            return False
+        outage = time.monotonic() - replay.published_after
+        is_news_too = replay.kind is Kept.NEWS and point.read_at > self.stamp - outage * 1000 + 1
+        return is_news_too or replay.kind is Kept.RIVAL
 
 
 def is_in_order(station: Station, stamp: int) -> bool:
@@ -190,7 +218,11 @@ def _report_step(station: Station, milliseconds: int) -> None:
     )
 
 
-def _doubt(points: list[Point]) -> None:
-    for point in points:
+def _distrust_suspects(clock: DeviceClock) -> None:
+    _distrust(clock.suspects)
+
+
+def _distrust(points: Iterable[Point]) -> None:
+    for point in list(points):
         if point.station.active:
             point.distrust(DOUBTED, times.now())

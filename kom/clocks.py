@@ -6,13 +6,15 @@ A backlog runs faster than real time. A stepped clock keeps a steady offset from
 import asyncio
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 FAR_AHEAD = 60_000
 """Milliseconds ahead of our clock from which a stamp is suspect."""
 READINGS_TO_FOLLOW = 3
 GRACE = 10.0
 """Seconds in which a newer reading, or the rest of a backlog, can explain an old one."""
+_HURRIED_TO_TRUST = 2
+"""Steps between old readings that show a backlog. One can also be a clock that is being set."""
 _PACE_TOLERANCE = 0.25
 _JITTER = 0.05
 _STUCK_AFTER = 10.0
@@ -33,7 +35,17 @@ class _Mark(NamedTuple):
 
 
 class DeviceClock:
-    __slots__ = ("_ahead", "_burst_start", "_doubt", "_last_sound", "_marks", "newest")
+    __slots__ = (
+        "_ahead",
+        "_burst_start",
+        "_doubt",
+        "_hurried",
+        "_last_sound",
+        "_marks",
+        "_stalls_at",
+        "newest",
+        "suspects",
+    )
 
     def __init__(self) -> None:
         self.newest = 0
@@ -43,7 +55,12 @@ class DeviceClock:
         self._marks: list[_Mark] = []
         """The last reading of each recent burst of old ones."""
         self._burst_start = _Mark(0, 0.0)
+        self._hurried = 0
+        self._stalls_at: int | None = None
+        """Where a clock that does not keep time, such as one that restarts at each boot, stays."""
         self._doubt: asyncio.TimerHandle | None = None
+        self.suspects: set[Any] = set()
+        """The points whose values are outdated, should the old readings turn out to be current."""
 
     @property
     def has_just_run_ahead(self) -> bool:
@@ -66,30 +83,43 @@ class DeviceClock:
             self._ahead += 1
         else:
             self._ahead, self._last_sound = 0, stamp
-        if self._marks:
+        if self._marks or self.suspects:
             self._marks.clear()
             self.drop_doubt()
         return True
 
-    def judge_old(self, stamp: int, now: int, arrived: float) -> Verdict:
-        """For a live reading that is older than its point's. After STEP the clock follows it."""
-        verdict = Verdict.STEP if self._was_misled(stamp, now) else self._by_pace(stamp, arrived)
+    def judge_old(self, stamp: int, now: int, arrived: float | None) -> Verdict:
+        """For a reading that is older than its point's. After STEP the clock follows it.
+
+        `arrived` is None for one from a queue, which shows nothing of the device's pace.
+        """
+        is_stalled = self._stalls_at is not None and abs(stamp - self._stalls_at) < FAR_AHEAD
+        if is_stalled or self._was_misled(stamp, now):
+            verdict = Verdict.STEP
+        else:
+            verdict = Verdict.UNEXPLAINED if arrived is None else self._by_pace(stamp, arrived)
         if verdict is Verdict.STEP:
             self.reset()
             self.advance(stamp, now)
-        if verdict is not Verdict.UNEXPLAINED:
+        elif verdict is Verdict.BACKLOG:
             self.drop_doubt()
         return verdict
 
     def doubt(self, on_unexplained: Callable[[], object]) -> None:
         """Call back after GRACE, unless a reading settles the matter first."""
+
+        def expire() -> None:
+            self._doubt = None
+            on_unexplained()
+
         if self._doubt is None:
-            self._doubt = asyncio.get_running_loop().call_later(GRACE, on_unexplained)
+            self._doubt = asyncio.get_running_loop().call_later(GRACE, expire)
 
     def drop_doubt(self) -> None:
         if self._doubt is not None:
             self._doubt.cancel()
             self._doubt = None
+        self.suspects = set()
 
     def _was_misled(self, stamp: int, now: int) -> bool:
         """By a stamp or two from the future, after which the device agrees with us again."""
@@ -100,6 +130,7 @@ class DeviceClock:
     def _by_pace(self, stamp: int, arrived: float) -> Verdict:
         marks, mark = self._marks, _Mark(stamp, arrived)
         start = self._burst_start if marks else mark
+        self._hurried = self._hurried if marks else 0
         # Stamps in whole seconds show no pace over less than a second.
         resolution = 0.0 if stamp % 1000 else 1.0
         if not marks or arrived - start.arrived >= max(3 * _JITTER, 0.9 * resolution):
@@ -113,14 +144,24 @@ class DeviceClock:
         steady = [_is_steady(earlier, mark, resolution) for earlier in marks[:-1]]
         if steady and steady[-1]:
             is_proven = len(marks) == READINGS_TO_FOLLOW and all(steady)
+            if is_proven and not _keeps_time(marks[0], mark, resolution):
+                self._stalls_at = stamp
             return Verdict.STEP if is_proven else Verdict.LIKELY_STEP
-        return Verdict.BACKLOG if _is_hurried(start, mark, resolution) else Verdict.UNEXPLAINED
+        if not _is_hurried(start, mark, resolution):
+            return Verdict.UNEXPLAINED
+        self._hurried += 1
+        return Verdict.BACKLOG if self._hurried >= _HURRIED_TO_TRUST else Verdict.UNEXPLAINED
 
 
 def _is_steady(earlier: _Mark, later: _Mark, resolution: float) -> bool:
     theirs, ours = (later.stamp - earlier.stamp) / 1000, later.arrived - earlier.arrived
-    is_stuck = theirs == 0 and ours >= _STUCK_AFTER
-    return is_stuck or abs(theirs - ours) <= _leeway(ours, resolution)
+    is_stalled = abs(theirs) < ours / 2 and ours >= (1.0 if theirs else _STUCK_AFTER)
+    return is_stalled or _keeps_time(earlier, later, resolution)
+
+
+def _keeps_time(earlier: _Mark, later: _Mark, resolution: float) -> bool:
+    theirs, ours = (later.stamp - earlier.stamp) / 1000, later.arrived - earlier.arrived
+    return abs(theirs - ours) <= _leeway(ours, resolution)
 
 
 def _is_hurried(earlier: _Mark, later: _Mark, resolution: float) -> bool:

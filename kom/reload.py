@@ -8,7 +8,7 @@ from kom.config.model import Mode
 from kom.config.site import LineDefinition, StationDefinition
 from kom.line import Line
 from kom.points import Point
-from kom.stations import Station
+from kom.stations import NOT_REACHED_YET, Station
 
 _POINT_LABELS = {
     *("alias", "unit", "description", "archive"),
@@ -58,22 +58,30 @@ class Decisions:
 
     def restore(self, line: Line) -> None:
         """Call it before `compile`, so that a station that was stopped never goes live."""
+        devices = {_identity(each): each for each, _ in self._stations.values()}
         for station in line.stations.values():
-            former, mode = self._stations.pop(station.full_name, (station, station.mode))
-            if former is station or _is_same_device(former, station):
-                if former is not station:
-                    station.inherit(former)
-                for point in station.points if self._points else ():
-                    old = self._points.pop(point.name, None)
-                    if old is not None and _is_same_value(old, point):
-                        point.inherit(old)
-            if former.config.mode is station.config.mode:
+            namesake, mode = self._stations.pop(station.full_name, (station, station.mode))
+            former: Station | None = namesake
+            if namesake is station and station.error == NOT_REACHED_YET:
+                former = devices.get(_identity(station), station)
+            elif _identity(namesake) != _identity(station):
+                former = devices.get(_identity(station))
+            if former is not None and former is not station:
+                station.inherit(former)
+            for point in station.points if former and self._points else ():
+                old = self._points.pop(f"{former and former.full_name}.{point.short_name}", None)
+                if old is not None and _is_same_value(old, point):
+                    point.inherit(old)
+            if namesake.config.mode is station.config.mode:
                 station.enter_mode(mode)
 
 
-def _is_same_device(old: Station, new: Station) -> bool:
-    identity = new.line.identity_settings | {"protocol"}
-    return identity.isdisjoint(changed_settings(old.config, new.config))
+def _identity(station: Station) -> tuple[object, ...]:
+    """What names a device, so that it is known again under another name too."""
+    line, config = station.line, station.config
+    parts = [repr(getattr(config, key, None)) for key in sorted(line.identity_settings)]
+    has_address = getattr(config, "address", None) is not None
+    return line.name, type(line), *parts, None if has_address else station.name
 
 
 def _is_same_value(old: Point, new: Point) -> bool:

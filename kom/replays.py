@@ -10,6 +10,8 @@ from kom import times
 REMEMBERED = 16
 """At least so many of a source's latest live messages are known again."""
 MOST_FINGERPRINTS = 2 * REMEMBERED
+_SMALLEST_QUEUE = 100
+"""Brokers drop what exceeds a session's queue, and no usual one has less room than this."""
 _UNREAD = 0
 """Stands for a message whose content was lost."""
 
@@ -22,7 +24,9 @@ class Kept(Enum):
     REPEAT = auto()
     """The last thing that the source said: it gives back what KOM's own outage took."""
     SUPERSEDED = auto()
-    """The source has said something else since."""
+    """The source has said something else since, as far as KOM can tell."""
+    RIVAL = auto()
+    """Published while KOM was not listening, as was a queued one: either may be the later."""
 
 
 class Replay(NamedTuple):
@@ -58,12 +62,17 @@ def this_moment() -> Moment:
 class Source:
     """One topic, or whatever else has one kept message."""
 
-    __slots__ = ("fingerprints", "heard", "unheard_since")
+    __slots__ = ("checked_at", "fingerprints", "heard", "kept", "queued", "unheard_since")
 
     def __init__(self) -> None:
         self.fingerprints = array("q")
         """The kept message, or else the first one; then the latest live ones."""
         self.heard = Moment(float("-inf"), 0)
+        self.queued: Moment | None = None
+        self.kept: Moment | None = None
+        """The same object as `heard` while the last message came from a queue, or was kept."""
+        self.checked_at = float("-inf")
+        """When its kept message last came."""
         self.unheard_since: float | None = None
         """When KOM last stopped listening to this source alone."""
 
@@ -91,15 +100,25 @@ class ReplayMemory:
         self.sources: dict[str, Source] = {}
         self._gap_start: float | None = None
         """When KOM last stopped listening."""
-        self._is_listening = False
+        self._is_listening = self._is_other_keeper = False
+        self._keeper: object = None
+        self._queued = 0
 
     def source(self, name: str) -> Source:
         if (source := self.sources.get(name)) is None:
             source = self.sources[name] = Source()
         return source
 
-    def begin_listening(self) -> None:
-        self._is_listening = True
+    def begin_listening(self, keeper: object = None) -> None:
+        """What another keeper, such as a fallback broker, holds may be of any age."""
+        self._is_other_keeper = self._keeper not in (None, keeper)
+        self._is_listening, self._keeper, self._queued = True, keeper, 0
+
+    def note_queued(self, source: Source, fingerprint: int, now: Moment) -> Replay:
+        source.note(fingerprint, now)
+        source.queued = now
+        self._queued += 1
+        return queued()
 
     def end_listening(self) -> None:
         if self._is_listening:
@@ -109,14 +128,22 @@ class ReplayMemory:
         """For the kept message of a source."""
         known = source.fingerprints
         gap_start = max(filter(None, (self._gap_start, source.unheard_since)), default=None)
-        follows_gap = gap_start is not None and source.heard.monotonic <= gap_start
+        checked_at, source.checked_at = source.checked_at, now.monotonic
+        is_first = checked_at <= (float("-inf") if gap_start is None else gap_start)
+        follows_gap = gap_start is not None and is_first and source.heard.monotonic <= gap_start
         if source.ends_with(fingerprint):
             del known[:-1]
             return Replay(Kept.REPEAT, *source.heard, follows_gap=follows_gap)
-        if known and (fingerprint in known or not follows_gap):
+        may_be_older = self._is_other_keeper and source.heard is not source.kept
+        is_unseen = fingerprint not in known and not may_be_older
+        if known and not (is_unseen and follows_gap):
             source.fingerprints = array("q", (fingerprint, known[-1]))
-            return Replay(Kept.SUPERSEDED, *source.heard, follows_gap=follows_gap)
-        source.fingerprints, source.heard = array("q", (fingerprint,)), now
-        if gap_start is None:
+            may_be_later = gap_start is not None or self._queued >= _SMALLEST_QUEUE
+            is_rival = is_unseen and is_first and may_be_later and source.heard is source.queued
+            kind = Kept.RIVAL if is_rival else Kept.SUPERSEDED
+            return Replay(kind, now.monotonic, follows_gap=follows_gap)
+        source.fingerprints = array("q", (fingerprint,))
+        source.heard = source.kept = now
+        if gap_start is None or self._is_other_keeper:
             return Replay(Kept.UNDATED, now.monotonic)
         return Replay(Kept.NEWS, now.monotonic, published_after=gap_start)

@@ -121,6 +121,7 @@ class Station(Generic[StationConfigT, PointConfigT]):
     def mark_up(self) -> None:
         """The device is there, right now. Its points stay invalid until each gets a reading."""
         if not self.active:
+            self.presume_up(heard_at=time.monotonic())
             self.gone = None
             return
         if self._watchdog is not None:

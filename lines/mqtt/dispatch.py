@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
-from kom.replays import MOST_FINGERPRINTS, Moment, Replay, Source, queued, this_moment
+from kom.replays import MOST_FINGERPRINTS, Moment, Replay, Source, this_moment
 from lines.mqtt.client import RETAIN, Message
 from lines.mqtt.coverage import Coverage
 from lines.mqtt.echoes import Echoes
@@ -65,8 +65,14 @@ class Dispatcher:
 
     def compile_receivers(self, coverage: Coverage) -> None:
         config = self._context.config
-        for station in [each for each in self.gates if not _is_gated(each)]:
-            self.gates.pop(station).discard_all()
+        heirs = {each.config.address: each for each in self._stations if _is_gated(each)}
+        gates, self.gates = self.gates, {}
+        for station, gate in gates.items():
+            if heir := heirs.get(station.config.address):
+                self.gates[heir] = gate
+                gate.pass_to(heir)
+            else:
+                gate.discard_all()
         self._receivers = {
             each: deliver
             for each in self._stations
@@ -85,7 +91,7 @@ class Dispatcher:
     # The connection.
 
     def on_connected(self, session_present: bool) -> None:
-        self.retained.memory.begin_listening()
+        self.retained.memory.begin_listening(self._context.client.endpoint)
         self.retained.expect_again()
         self._wills_heard.clear()
         if session_present:
@@ -117,7 +123,7 @@ class Dispatcher:
                     if point.valid and point.config.is_received:
                         point.interrupt(reason, now.stamp)
 
-    def expect_echo(self, topic: str, payload: bytes, *, is_retained: bool) -> None:
+    def expect_echo(self, topic: str, payload: bytes, *, is_retained: bool = False) -> None:
         route = self._route_of(topic)
         if route is not self._nowhere:
             self.echoes.expect(topic, payload)
@@ -167,10 +173,12 @@ class Dispatcher:
         else:
             if station is not None or topic in self.wills.by_topic:
                 self._release_waiting()
-            route.source.note(hash(payload), now)
-            route.deliver(
-                message, now.stamp, queued() if self._context.client.is_catching_up else None
-            )
+            replay = None
+            if self._context.client.is_catching_up:
+                replay = self.retained.memory.note_queued(route.source, hash(payload), now)
+            else:
+                route.source.note(hash(payload), now)
+            route.deliver(message, now.stamp, replay)
 
     def _apply_retained(self, message: Message, route: _Route, now: Moment) -> None:
         topic, payload, _, _ = message

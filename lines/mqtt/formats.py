@@ -45,6 +45,8 @@ class FormatContext(Generic[LineConfigT]):
     counters: Counter[str]
     log: logging.Logger
     complain: Complain
+    expect_echo: Callable[[str, bytes], None]
+    """Takes the topic and payload of what a reader publishes, so that no station takes it back."""
 
     @property
     def config(self) -> LineConfigT:

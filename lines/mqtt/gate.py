@@ -64,7 +64,7 @@ class Gate:
         self.show = show
         self.is_on_show = False
         """Whether the application can see the first one: an outage invalidates it."""
-        self._station = station
+        self._station, self._points = station, list(station.points)
         self.when_drained: Callable[[], None] | None = None
         """Run after the last held message, unless another comes first."""
         self._room = room
@@ -73,12 +73,21 @@ class Gate:
     def __len__(self) -> int:
         return len(self._held)
 
+    def pass_to(self, station: Station) -> None:
+        """After a reload, which may have replaced the station or its points."""
+        self.is_on_show = self.is_on_show and self._points == station.points
+        self._station, self._points = station, list(station.points)
+
     def offer(self, message: Message, stamp: int, replay: Replay | None = None) -> None:
         *_, flags = message
         is_retained = replay is not None and flags & RETAIN
         if is_retained and replay is not None and (replay.is_known or self._station.gone):
             return
         self.when_drained = None
+        if replay is None and self._held:  # the device is there, however slow the application
+            self.is_on_show = self.is_on_show and self._station.error is None
+            self._station.mark_up()
+            self.show_again()
         if self._room.admit(message):
             # The broker keeps a retained message anyway.
             ticket = Ticket() if is_retained else self._room.client.defer(message)
@@ -107,7 +116,7 @@ class Gate:
             self.show(first.message, first.stamp, first.replay)
 
     def show_again(self) -> None:
-        """After an outage."""
+        """If its points have lost it."""
         if self._held and not self.is_on_show:
             self._held[0] = self._held[0]._replace(replay=queued())
             self.show_first()

@@ -49,7 +49,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         *("report_unknown_metrics", "reorder_timeout", "rebirth_cooldown", "max_discovered"),
     }
     identity_settings = BrokerLine.identity_settings | {
-        *("station_will_topic", "station_will_payload", "payload_type", "time_field_name")
+        "station_will_topic",
+        "station_will_payload",
     }
 
     def __init__(self, name: str, config: MqttLineConfig, context: LineContext) -> None:
@@ -66,6 +67,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             counters=self.counters,
             log=self.log,
             complain=self.complain,
+            expect_echo=lambda topic, payload: self._dispatcher.expect_echo(topic, payload),
         )
         self._readers: dict[str, Reader] = {}
         """By payload type. One that has been needed stays, with what it has learnt."""
@@ -119,6 +121,8 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
             self._dispatcher.ask_again(sorted(filters))
         if self.connected:
             self._review_stations()
+            for gate in self._dispatcher.gates.values():
+                gate.show_again()
 
     def link_down(self, reason: str) -> None:
         super().link_down(reason)
@@ -226,7 +230,10 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
         for reader in self._readers.values():
             reader.on_coverage(granted.covers)
         for station in self._listening:
-            address = self._address_to_hear(station)
+            address, will_topic = self._address_to_hear(station), station.config.station_will_topic
+            if will_topic is not None and not granted.covers(will_topic):
+                template = "station %s: its will cannot be heard, as the broker refuses %s"
+                self.complain("warnings", template, station.name, will_topic)
             if address is not None and not granted.filters_for(address):
                 reason = _REFUSED if wanted.filters_for(address) else _UNSUBSCRIBED
                 if station.error != reason:

@@ -7,6 +7,7 @@ import pytest
 from kom import times
 from kom.config.model import Mode
 from tests.interop.broker_site import broker_site
+from tests.support.mosquitto import Mosquitto
 from tests.support.waiting import until
 
 PLAIN = """
@@ -65,12 +66,12 @@ async def test_a_replay_gives_back_what_the_outage_took_and_brings_what_came_mea
 
 async def test_queued_messages_are_replays_and_outrank_an_older_retained_one(site):
     await site.start(plain())
+    await site.say("e/data", 1, retain=True)
     async with site.outage():
-        await site.publish("e/data", 1, retain=True)
         for number in range(2, 60):
             await site.publish("e/data", number, qos=1)
     await until(lambda: site.point().value == 59)
-    assert (site.state(), site.shown) == ((59, "retained"), [("v", n) for n in range(2, 60)])
+    assert (site.state(), site.shown) == ((59, "retained"), [("v", n) for n in range(1, 60)])
 
 
 @pytest.mark.parametrize("watch", [{"station": "timeout: 300ms"}, {"point": ", stale_after: 0.3"}])
@@ -249,3 +250,51 @@ async def test_a_message_queued_during_an_outage_is_shown_once_behind_ack_id(sit
     await site.write("ack", site.point("id").value)
     await site.settled()
     assert [value for name, value in site.shown if name == "v"] == ["one"]
+
+
+@pytest.mark.parametrize("is_stamped", [False, True])
+async def test_a_queued_message_does_not_beat_a_retained_one_that_may_be_later(site, is_stamped):
+    await site.start(STAMPED % ("", "") if is_stamped else plain())
+    async with site.outage():
+        await site.publish("e/data", sample(1, age=2) if is_stamped else 1, retain=True, qos=1)
+        await site.publish("e/data", sample(2) if is_stamped else 2, retain=True)
+    assert site.state() == ((2, "retained") if is_stamped else None)
+
+
+async def test_news_on_two_topics_has_no_order(site):
+    await site.start(plain().replace("e/data", "e/.*"))
+    async with site.outage():
+        await site.publish("e/y", 4, retain=True)
+        await site.publish("e/x", 5, retain=True)
+    assert site.state() is None
+
+
+async def test_what_another_broker_retains_is_no_news(site, tmp_path):
+    await site.start(plain(station=WILL))
+    await site.say("e/data", 2)
+    await site.say("e/state", "offline")
+    with Mosquitto(tmp_path) as other:
+        other.publish("e/data", "-5", retain=True)
+        other.publish("e/state", "online", retain=True)
+        path = site.driver.site.path
+        path.write_text(path.read_text().replace(str(site.relay.port), str(other.port)))
+        await site.driver.reload()
+        await until(lambda: site.line.counters["received"] == 2)
+        assert (site.station.state, site.shown) == ("StHardErr", [("v", 2)])
+
+
+async def test_a_dead_device_stays_dead_under_a_new_name(site):
+    await site.publish("e/data", 1, retain=True)
+    await site.start(plain(station=WILL))
+    await site.say("e/state", "offline")
+    await site.reload(" s:", " renamed:")
+    assert site.line.stations["renamed"].state == "StHardErr"
+
+
+async def test_an_old_will_buries_nobody_while_the_connection_lasts(site):
+    await site.publish("e/state", "offline", retain=True)
+    await site.start(plain(station=WILL))
+    await site.reconnect()
+    await site.say("e/data", 1)
+    await site.reload("v: {", "w: {type: Ai, address: IN_DATA}\n          v: {")
+    assert site.state() == (1, "live")

@@ -9,6 +9,7 @@ import pytest
 
 from kom import times
 from kom.arrivals import DOUBTED, Arrival
+from kom.replays import queued
 from tests.support.clock import on_virtual_time
 from tests.support.fake_line import one_station
 
@@ -119,3 +120,44 @@ async def test_an_old_reading_is_no_sign_of_life_and_outranks_no_invalidation():
         say(1)
         point.station.mark_gone("it has died")
         assert (say(2, HOUR), point.station.state) == (None, "StHardErr")
+
+
+@on_virtual_time
+async def test_a_step_leaves_no_point_valid_whose_reading_it_made_look_old():
+    async with device() as (say, point, _):
+        other = point.station.points[1]
+        say(1), say(1, to=other), say(2, HOUR)
+        for _ in range(3):
+            await asyncio.sleep(1)
+            say(5, HOUR, to=other)
+        assert (point.valid, other.value, other.valid) == (False, 5, True)
+
+
+@on_virtual_time
+async def test_two_old_stamps_far_apart_are_no_backlog():
+    async with device() as (say, point, _):
+        say(1), say(2, 200_000 * HOUR), say(3, HOUR)
+        await asyncio.sleep(11)
+        assert point.reason == DOUBTED
+
+
+@on_virtual_time
+async def test_a_clock_that_restarts_at_each_boot_is_followed():
+    async with device() as (say, _, _):
+        say(0)
+        start, shown = time.monotonic(), []
+        for value, jitter in enumerate([0.2, 0.1, 0.3, 0.1, 0.05, 0.2], 1):
+            shown.append(say(value, HOUR + time.monotonic() - start - jitter))
+            await asyncio.sleep(1.5)
+        assert shown == [0, None, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize(("behind", "shown"), [([-24 * HOUR, 0], 1), ([0, HOUR, HOUR - 1], None)])
+@on_virtual_time
+async def test_a_wrong_clock_within_a_brokers_queue_leaves_no_old_value_valid(behind, shown):
+    async with device() as (_, point, _):
+        for value, seconds in enumerate(behind):
+            stamp = times.now() - seconds * 1000
+            Arrival(point.station, stamp, is_source_time=True, replay=queued()).update(point, value)
+        await asyncio.sleep(11)
+        assert (point.value if point.valid else None) == shown

@@ -168,10 +168,6 @@ class Host(Reader):
         is_replay = flags & RETAIN or self.context.client.is_catching_up
         if station is None or station.state != "StOn" or is_replay:
             return
-        self._roster.own_commands.expire()
-        if self._roster.own_commands.is_own(topic, data, is_shared=False):
-            self.context.counters["own_messages"] += 1
-            return
         config, source = self.context.config, self.sources.get(target)
         is_for_commands = self._roster.directory.addresses[station].follows is Follows.COMMANDS
         Receiver(station, is_json=False, marks_up=is_for_commands).receive(message, stamp)
@@ -199,7 +195,7 @@ class Host(Reader):
 
         def on_sent() -> None:
             command.mark_sent()
-            self._roster.own_commands.expect(topic, payload)
+            self.context.expect_echo(topic, payload)
 
         await self.context.client.command(
             topic, payload, 0, False, on_sent, deadline=command.deadline

@@ -4,7 +4,6 @@ import asyncio
 from dataclasses import dataclass
 
 from kom import times
-from lines.mqtt.echoes import Echoes
 from lines.mqtt.formats import FormatContext
 from lines.mqtt.settings import MqttLineConfig
 from lines.sparkplug.datatypes import DataType
@@ -24,9 +23,8 @@ class _Pause:
 class Rebirths:
     """A request made during a node's cool-down is sent at its end, unless a birth comes first."""
 
-    def __init__(self, context: FormatContext[MqttLineConfig], own_commands: Echoes) -> None:
+    def __init__(self, context: FormatContext[MqttLineConfig]) -> None:
         self._context = context
-        self._own_commands = own_commands
         self._too_early: dict[SourceId, str] = {}
         self._pauses: dict[SourceId, _Pause] = {}
 
@@ -45,7 +43,7 @@ class Rebirths:
         topic, data = node.topic("CMD"), payload.SerializeToString()
         was_taken = context.client.publish_nowait(topic, data)
         if was_taken:
-            self._own_commands.expect(topic, data)
+            self._context.expect_echo(topic, data)
             context.counters["rebirth_requests"] += 1
             context.log.info("asked %s for a new birth: %s", node, cause)
         delay = context.config.rebirth_cooldown if was_taken else _RETRY_WHEN_BUSY

@@ -3,7 +3,6 @@
 from collections import defaultdict
 
 from kom.stations import Station
-from lines.mqtt.echoes import Echoes
 from lines.mqtt.formats import FormatContext
 from lines.mqtt.receiver import Receiver
 from lines.mqtt.routing import OTHER_TOPICS
@@ -24,8 +23,7 @@ class Roster:
         self.sources: dict[SourceId, Source] = {}
         self.born: dict[Station, set[Source]] = defaultdict(set)
         self.directory = Directory(context, ())
-        self.own_commands = Echoes()
-        self.rebirths = Rebirths(context, self.own_commands)
+        self.rebirths = Rebirths(context)
 
     def track(self, source_id: SourceId) -> Source | None:
         if source := self.sources.get(source_id):

@@ -93,3 +93,26 @@ async def test_a_stopped_station_lets_its_acknowledgements_go(start):
     rig.line.stations["s"].set_mode(Mode.OFF)
     await rig.peer.expect("40 02 00 01")
     assert rig.line.counters["held_dropped"] == 1
+
+
+async def test_held_messages_outlast_a_reload_that_replaces_their_station(start):
+    rig = await start(GATED % "")
+    await rig.feed("t", "one", qos=1, packet_id=1)
+    rig.peer.publish("t", b"two", qos=1, packet_id=2)
+    await rig.feed("free", "marker")
+    path = rig.driver.site.path
+    path.write_text(path.read_text().replace("address: t\n", "address: t\n        timeout: 1h\n"))
+    await rig.driver.reload()
+    assert rig.values("s") == {"data": "one", "id": 1}
+    await rig.write("s.ack", 1)
+    assert rig.values("s")["data"] == "two"
+
+
+async def test_a_device_that_goes_on_speaking_keeps_the_waiting_message_on_show(start):
+    rig = await start((GATED % "").replace("address: t\n", "address: t\n    timeout: 200ms\n"))
+    await rig.feed("t", "one")
+    await until(lambda: not rig.values("s"))
+    changes = rig.record_changes()
+    rig.peer.publish("t", b"two")
+    await until(lambda: rig.line.stations["s"].counters["received"] == 2)
+    assert ("data", "one") in changes and ("data", "two") not in changes

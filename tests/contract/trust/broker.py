@@ -5,9 +5,11 @@ sends queued messages after CONNACK and retained ones after SUBACK, and passes Q
 """
 
 import asyncio
+import time
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
+from math import inf
 from typing import NamedTuple
 
 from tests.contract.trust.commands import WRITE_TIMEOUT
@@ -31,8 +33,9 @@ class Broker:
         self._fate_of, self._take, self._on_lost = fate_of, take, on_lost
         self.wire = TcpWire(self._on_data, self._on_close)
         self.retained = {}
+        self.resumed_at = -inf
         self.sends_newest_first = False
-        self._client, self._is_clean = None, True
+        self._client, self._is_clean, self._has_subscribed = None, True, False
         self._ids = cycle(range(1, 65536))
         self._end_session()
 
@@ -45,7 +48,8 @@ class Broker:
             if message.qos:
                 self._unacknowledged[packet_id] = message
             if self._client is not None:
-                self._send(message, packet_id, is_replay=False)
+                # Before SUBACK it has joined the queue, and no client could tell it from the rest.
+                self._send(message, packet_id, is_replay=not self._has_subscribed)
 
     def _end_session(self):
         self._filters, self._unacknowledged, self._unreleased = set(), {}, {}
@@ -98,15 +102,18 @@ class Broker:
     def _connect(self, connection, is_clean):
         if self._client is not None:
             self._client.close()
-        self._client, self._is_clean = connection, is_clean
+        self._client, self._is_clean, self._has_subscribed = connection, is_clean, False
         if is_clean:
             self._end_session()
+        if self._filters:
+            self.resumed_at = time.monotonic()
         connection.send(frame(0x20, bytes((bool(self._filters), 0))))
         for packet_id, message in self._unacknowledged.items():
             self._send(message, packet_id, is_replay=True)
 
     def _subscribe(self, packet_id, filters):
         self._filters.update(filters)
+        self._has_subscribed = True
         self._client.send(frame(0x90, packet_id + b"\x01" * len(filters)))
         kept = list(self.retained.values())
         for message in reversed(kept) if self.sends_newest_first else kept:

@@ -54,8 +54,16 @@ class Readings:
         self.interruptions += 1
         self._newest = {}
         self._shown = {}
+        self._unheard = []
         self._void_before = -inf
         self._alive_until = inf
+
+    def listen(self, is_listening):
+        """Replays that came just before a station was started may still be waiting."""
+        self.is_listening, unheard, self._unheard = is_listening, self._unheard, []
+        for delivered, statement in unheard:
+            if time.monotonic() - delivered < REPLAY_LAG:
+                self.replayed(statement, is_due=False)
 
     # What KOM is told.
 
@@ -75,6 +83,7 @@ class Readings:
     def replayed(self, statement, *, is_due):
         """It may fill in or bring news, but revives nothing and restarts no timer."""
         if not self.is_listening:
+            self._unheard.append((time.monotonic(), statement))
             return
         self._apply_timeout()
         is_repeat = statement.made in self._newest.values()

@@ -92,6 +92,7 @@ class Scenario:
     async def recover(self):
         """All trouble ends, and then a fresh reading must show and a write must work."""
         await self.device.restore_link()
+        await asyncio.sleep(REST)
         await self.start()
         await self.device.revive()
         await self._finish_writes()
@@ -222,14 +223,17 @@ class Scenario:
         await self._driver.reload()
 
     async def _choose(self, mode, persist=False):
-        if mode is not self._mode and Mode.SIMULATED in (mode, self._mode):
+        # Only a stop may cross a write: a line that is closing for its sake hears nothing.
+        if mode is not self._mode and (self._mode, mode) != (Mode.ON, Mode.OFF):
             await self._finish_writes()
+            await asyncio.sleep(LAG)
         self._enter(mode)
         self._mode_at_start = mode if persist else Mode.ON
         self._driver.modes.choose(self._driver.lines["l"].stations["s"], mode, persist)
 
     def _enter(self, mode):
-        self._mode, self.readings.is_listening = mode, mode is Mode.ON
+        self._mode = mode
+        self.readings.listen(mode is Mode.ON)
         if mode is not Mode.ON:
             self.readings.interrupt(0)
         if mode is Mode.SIMULATED:

@@ -1,10 +1,13 @@
 """A device that publishes one number as text, with a will and retained messages."""
 
+import asyncio
+import time
 from functools import partial
 
 from tests.contract.trust.broker import Broker, Message
 from tests.contract.trust.commands import WRITE_TIMEOUT
 from tests.contract.trust.devices.base import Device
+from tests.contract.trust.readings import LAG
 
 PING_INTERVAL, REPLY_TIMEOUT = 5, 4
 
@@ -87,7 +90,7 @@ class TextDevice(BehindBroker):
     def on_publication(self, topic, payload):
         if self.take(int(payload)):
             self.follow_output()
-            self._publish(self.statement())
+            self._publish(self.statement(), is_answer=True)
 
     def follow_output(self):
         self.values["reading"] = self.values["output"]
@@ -125,21 +128,36 @@ class TextDevice(BehindBroker):
 
         self.broker.publish(Message("status", b"online", 1, on_delivery), retain=True)
 
-    def _publish(self, statement, retain=False, is_doubtful=False):
+    def _publish(self, statement, retain=False, is_doubtful=False, is_answer=False):
         self._latest = statement.made
-        on_delivery = partial(self._on_delivery, statement, is_doubtful)
+        on_delivery = partial(self._on_delivery, statement, is_doubtful, is_answer)
         self.broker.publish(Message("device/data", self.encode(statement), 1, on_delivery), retain)
 
-    def _on_delivery(self, statement, is_doubtful, is_replay):
+    def _on_delivery(self, statement, is_doubtful, is_answer, is_replay):
         is_latest = self.is_alive and statement.made == self._latest
         if is_replay:
-            self.readings.replayed(statement, is_due=is_latest)
+            is_fresh = time.monotonic() - statement.made < self.timeout - 1
+            self.readings.replayed(statement, is_due=is_latest and is_fresh)
             if self.commands.has_written_since(statement.made - WRITE_TIMEOUT):
                 self.readings.waive("output")
+        elif time.monotonic() - self.broker.resumed_at < LAG:  # nothing marks a queue's end
+            self.readings.replayed(statement, is_due=False)
+            self.readings.doubtful(statement)
         elif is_doubtful:
             self.readings.doubtful(statement)
+        elif is_answer:  # KOM may have waited only for the confirmation, and be closing
+            self.readings.doubtful(statement)
+            self.commands.reported()
+            call_later = asyncio.get_running_loop().call_later
+            call_later(0.001, self._count_as_heard, statement, self.wire.connections[-1])
         else:
             self.heard_live(statement, is_due=is_latest)
+
+    def _count_as_heard(self, statement, connection):
+        if connection.is_open:
+            self.readings.live(statement, is_due=self.is_alive and statement.made == self._latest)
+            if self.commands.under_way:
+                self.readings.waive("output")
 
     def _publish_lost(self, payload):
         def on_delivery(is_replay):

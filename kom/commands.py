@@ -27,14 +27,16 @@ IN_PROCESS = Requester("a program", "python")
 class Command:
     """From `Line.track_write`. The protocol reports facts, and the core tells the outcome."""
 
-    __slots__ = ("_check", "_on_sent", "deadline", "is_sent", "is_tracked", "raw")
+    __slots__ = ("_check", "_on_sent", "by", "deadline", "is_sent", "is_tracked", "raw")
 
     def __init__(
         self,
         deadline: float,
         check: Callable[[Value], None] = lambda _: None,
         on_sent: Callable[[], None] = lambda: None,
+        by: Requester = IN_PROCESS,
     ) -> None:
+        self.by = by
         self.deadline = deadline
         """In the loop's time. Nothing of the command may leave the machine after it."""
         self.raw: Value | None = None

@@ -125,6 +125,10 @@ class Point(Generic[PointConfigT]):
         return self.time if self._read_at is None else self._read_at
 
     @property
+    def is_in_doubt(self) -> bool:
+        return not self.valid and not self.may_refill
+
+    @property
     def is_read_back(self) -> bool:
         return self.config.is_read_back or self.config.readback_timeout is not None
 
@@ -243,6 +247,11 @@ class Point(Generic[PointConfigT]):
         if self.config.is_local and former.origin is Origin.COMMANDED:
             self.value, self.reason, self.origin = former.value, None, former.origin
             self.report_status()
+        elif former.origin not in (None, Origin.START) or former.is_in_doubt:
+            # It has been read or written, so its start_value is out of date.
+            is_alike = former.conversion is self.conversion
+            self.value, self.origin = (former.value, former.origin) if is_alike else (None, None)
+            self.restate(NO_VALUE_YET, self.time)
 
     # Losing a value.
 

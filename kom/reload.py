@@ -70,7 +70,7 @@ class Decisions:
                 station.inherit(former)
             for point in station.points if former and self._points else ():
                 old = self._points.pop(f"{former and former.full_name}.{point.short_name}", None)
-                if old is not None and _is_same_value(old, point):
+                if old is not None and old.config.identity == point.config.identity:
                     point.inherit(old)
             if namesake.config.mode is station.config.mode:
                 station.enter_mode(mode)
@@ -82,10 +82,6 @@ def _identity(station: Station) -> tuple[object, ...]:
     parts = [repr(getattr(config, key, None)) for key in sorted(line.identity_settings)]
     has_address = getattr(config, "address", None) is not None
     return line.name, type(line), *parts, None if has_address else station.name
-
-
-def _is_same_value(old: Point, new: Point) -> bool:
-    return (old.config.address, old.config.type) == (new.config.address, new.config.type)
 
 
 def update_line(line: Line, new: LineDefinition, decisions: Decisions, found: Differences) -> None:

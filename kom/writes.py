@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import math
 from collections import Counter
 from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
+from typing import Any
 from weakref import WeakSet
 
 from kom import times
@@ -32,6 +34,7 @@ from kom.values import NUMERIC_KINDS, Value
 __all__ = ["CLEAR_HOLD", "STRONGEST", "WEAKEST", "Delivery", "Writer", "is_outranked"]
 
 UNANSWERED = "the last write got no answer"
+_F32_PRECISION = 2**-23
 
 log = logging.getLogger("write")
 
@@ -112,8 +115,8 @@ class Writer:
             else:
                 outcome = Outcome.UNKNOWN if write and write.may_have_left else Outcome.NOT_DONE
                 cause = "it was cancelled"
-            if write is not None and outcome is Outcome.UNKNOWN and write.point.station.active:
-                write.point.distrust(UNANSWERED, times.now())
+            if outcome is Outcome.UNKNOWN:
+                self._distrust(point.name)
             record(outcome, cause)
             raise
         line.counters["writes"] += 1
@@ -206,6 +209,8 @@ class Writer:
         record_write(point.name, point.pending, None, by, outcome, cause)
         point.pending = None
         self.set_hold(point.name, hold)
+        if was_sent:
+            self._distrust(point.name)
         point.report_status()
 
     # What the core calls.
@@ -317,7 +322,9 @@ class Writer:
         if asyncio.get_running_loop().time() >= deadline:  # the loop has been held up
             raise TimeoutError
         point.expect_report()
-        command = Command(deadline, partial(_check_limits, point), point.expect_report)
+        command = Command(
+            deadline, partial(_check_limits, point, write.value), point.expect_report, write.by
+        )
         write.command = command
         try:
             return await point.station.line.write(point, point.conversion.to_raw(write.value))
@@ -329,6 +336,11 @@ class Writer:
             command.is_sent, command.is_tracked = write.may_have_left, True
             cause = KomError(f"internal error: {type(error).__name__}")
             raise command.failure(write.name, cause) from None
+
+    def _distrust(self, name: str) -> None:
+        """By name, since a reload may have replaced the point that was written."""
+        if (point := self._table.get(name)) and point.station.mode is not Mode.SIMULATED:
+            point.distrust(UNANSWERED, times.now())
 
     def _target_of(self, write: _Write) -> Point:
         point = self._table.get(write.name)
@@ -404,9 +416,12 @@ def _check_reachable(point: Point) -> None:
         raise WriteFailed(f"cannot write {point.name}: {station.gone.reason}")
 
 
-def _check_limits(point: Point, raw: Value) -> None:
+def _check_limits(point: Point, asked: Any, raw: Value) -> None:
     if point.config.type.kind in NUMERIC_KINDS and not isinstance(raw, str):
+        sent = point.conversion.scale_up(raw)
+        if isinstance(raw, float) and math.isclose(sent, asked, rel_tol=_F32_PRECISION):
+            return  # or a limit that no f32 can hold could never be written
         try:
-            point.config.check_range(point.conversion.scale_up(raw))
+            point.config.check_range(sent)
         except BadValue as error:
             raise BadValue(f"rounded to what the device takes, {error}") from None

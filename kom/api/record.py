@@ -22,7 +22,8 @@ async def recording_refusals(request: web.Request, handler: Handler) -> web.Stre
         return await handler(request)
     except ApiError as error:
         action, path = request.match_info.route.name, request.match_info
-        if action in (WRITE, RELEASE, SET_MODE):
+        # The guards log those without access, at a limited rate, or anybody could fill the log.
+        if action in (WRITE, RELEASE, SET_MODE) and error.status not in (401, 403):
             name = f"{path['line']}.{path['station']}" if action == SET_MODE else path["name"]
             asked = error.body.get("mode" if action == SET_MODE else "value")
             cause = f"{action} refused: {error}"

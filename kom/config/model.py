@@ -69,6 +69,11 @@ class PointConfig(Settings):
         return False
 
     @property
+    def identity(self) -> tuple[object, ...]:
+        """What names the value in the device. While it stays, so does what KOM knows of it."""
+        return self.address, self.type
+
+    @property
     def commands_device(self) -> bool:
         """Whether a write is meant for the device, and so is refused while that is gone."""
         return not self.is_local

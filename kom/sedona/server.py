@@ -56,7 +56,7 @@ class Routes:
                 return json_response({"list": await self.entries(verb, arguments, by)})
             except SedonaError as error:
                 return _exception(error.code, str(error))
-        if verb == "set":
+        if verb == "set" and status != 403:
             self._record_refusal(arguments, cause, by)
         return _exception(Code.MALFORMED, cause, status)
 

@@ -1,6 +1,9 @@
 """Acknowledging a message only once its values are on disk, and storing them only once."""
 
+import asyncio
+import random
 from collections.abc import Callable
+from contextlib import suppress
 from operator import itemgetter
 from zlib import crc32
 
@@ -8,6 +11,7 @@ from kom.keeping import Keeper
 from lines.mqtt.client import DUP, Message, MqttClient
 
 _ID_RESERVE = 2000
+_DISK_PATIENCE = 0.5
 _packet_id, _flags = itemgetter(2), itemgetter(3)
 
 
@@ -58,7 +62,13 @@ class Durability:
         last = self._client.state.last_packet_id
         if self._reserved_from is None or (last - self._reserved_from) % 65535 >= _ID_RESERVE // 2:
             self._save((last + _ID_RESERVE) % 65535)
-            await self._store.committed()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._store.committed(), _DISK_PATIENCE)
+            if not self._store.memory.is_saved(self._key):
+                # The next start begins where this one did, so get far away from there.
+                last = (last + random.randrange(5 * _ID_RESERVE, 30 * _ID_RESERVE)) % 65535
+                self._client.state.last_packet_id = last
+                self._save((last + _ID_RESERVE) % 65535)
             self._reserved_from = last
 
     def _save(self, last_packet_id: int) -> None:

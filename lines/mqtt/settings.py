@@ -272,6 +272,10 @@ class MqttPointConfig(PointConfig):
         return self.type is PointType.TXTO and self.role is Role.OUT_TOPIC
 
     @property
+    def identity(self) -> tuple[object, ...]:
+        return self.address, self.type, self.topic
+
+    @property
     def commands_device(self) -> bool:
         return self.role not in (Role.OUT_TOPIC, Role.ACK_ID)
 

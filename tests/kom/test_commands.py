@@ -201,6 +201,21 @@ async def test_a_changed_start_value_applies_until_the_point_is_written():
         await driver.writer.write(point, 5)
         await reload(driver, {"p": {"type": "Co", "start_value": 3}})
         assert shown(point) == (5, "commanded")
+        await reload(driver, {"p": {"type": "Co", "start_value": 3, "deadband": 2}})
+        assert shown(driver.table.get("l.s.p")) is None
+
+
+@on_virtual_time
+async def test_an_unknown_outcome_invalidates_the_point_that_has_replaced_the_written_one():
+    async with one_station({"p": "Co"}) as (driver, line, point):
+        tracking(line, after=60)
+        write = asyncio.create_task(driver.writer.write(point, 1))
+        await until(lambda: line.sent)
+        await reload(driver, {"p": {"type": "Co", "deadband": 2}})
+        driver.table.get("l.s.p").update(0, 1000)
+        with pytest.raises(WriteTimeout):
+            await write
+        assert shown(driver.table.get("l.s.p")) is None
 
 
 @on_virtual_time

@@ -34,6 +34,8 @@ class MqttClient:
         self._session = Session(options, counters, self._wake)
         self._connection: Connection | None = None
         self._endpoint_index = 0
+        self._deadlines: dict[asyncio.Future[None], float] = {}
+        """Of the commands that have left and await their confirmation."""
         self._move_on = False
         self._quick_closes = 0
         self._paused = False
@@ -166,7 +168,14 @@ class MqttClient:
         """
         future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         publication = _publication(topic, payload, qos, retain, future)
-        publication.is_command, publication.on_sent = True, on_sent
+
+        def announce() -> None:
+            if on_sent is not None:
+                on_sent()
+            self._deadlines[future] = deadline
+            self._limit_retransmission()
+
+        publication.is_command, publication.on_sent = True, announce
         publication.deadline = deadline
         self._queue(publication)
         try:
@@ -174,6 +183,13 @@ class MqttClient:
         except BaseException:
             self._withdraw(publication)
             raise
+        finally:
+            self._deadlines.pop(future, None)
+            self._limit_retransmission()
+
+    def _limit_retransmission(self) -> None:
+        if self._connection is not None:
+            self._connection.limit_retransmission(max(self._deadlines.values(), default=inf))
 
     def publish(
         self, topic: str, payload: bytes, qos: int = 0, retain: bool = False

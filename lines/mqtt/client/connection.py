@@ -259,6 +259,11 @@ class Connection:
     def alive(self) -> bool:
         return self._loss is None
 
+    def limit_retransmission(self, deadline: float) -> None:
+        if self._stream is not None:
+            left = deadline - self._loop.time()
+            self._stream.limit_retransmission(None if left == inf else left)
+
     def flush_soon(self) -> None:
         """Everything asked for in one turn of the loop shares one write."""
         if not self._flush_scheduled:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import Protocol, cast
 
-from kom.sockets import discard_on_close, unsent_bytes
+from kom.sockets import discard_on_close, give_up_after, unsent_bytes
 
 CLOSED_BY_BROKER = "the broker closed the connection"
 
@@ -85,6 +85,10 @@ class Stream(asyncio.BufferedProtocol):
             return 0
         buffered = self._transport.get_write_buffer_size() + unsent_bytes(self._socket.fileno())
         return self._written - buffered
+
+    def limit_retransmission(self, seconds: float | None) -> None:
+        if not self._transport.is_closing():
+            give_up_after(self._socket, seconds)
 
     def is_uploading(self) -> bool:
         """Whether some, but not all, of what was under way at the last call has arrived since."""

@@ -137,7 +137,6 @@ async def test_every_command_is_on_record_with_its_peer(caplog):
         for method, path, body, headers, words in (
             ("PUT", PUMP, {"value": 1, "priority": 3}, right, "pump = 1 at priority 3"),
             ("PUT", f"{PUMP}s", {"value": 7}, right, "pumps = 7"),
-            ("PUT", PUMP, {"value": 1}, {}, "a token is required"),
             ("DELETE", "/api/holds/plant.boiler.pump", None, right, "released from priority 3"),
             ("DELETE", "/api/holds/plant.boiler.temp", None, right, "release refused"),
             ("PUT", station, {"mode": "off", "persist": "no"}, right, "persist is true or false"),

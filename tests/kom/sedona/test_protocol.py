@@ -232,7 +232,7 @@ async def test_a_stalled_bus_gets_the_accepted_value_and_the_truth_later(kom, fa
 async def test_a_web_page_cannot_write(kom, headers, status, caplog):
     assert (await kom.fetch("/sedona/request/set?point2&1&8", headers=headers))[0] == status
     assert len(kom.line.sent) == (status == 200)
-    assert ("via sedona: not done" in caplog.text) == (status != 200)
+    assert ("refused a request from 127.0.0.1" in caplog.text) == (status != 200)
 
 
 async def test_only_get_under_the_root_path_is_served(start):

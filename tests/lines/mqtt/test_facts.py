@@ -153,3 +153,11 @@ def test_which_filter_may_bring_an_address(topic_filter, address, may_match):
 def test_the_check_names_once_the_stations_whose_death_nothing_shows(tmp_path, old, new, named):
     notes = load_site(write_site(line_yaml(TWO.replace(old, new)), tmp_path)).notes
     assert [note.splitlines()[0].rpartition(": ")[2] for note in notes] == [named] * bool(named)
+
+
+async def test_a_failing_disk_neither_stops_a_qos_2_write_nor_repeats_its_id(start, tmp_path):
+    rig = await start("publish_qos: 2\nstations: {s: {points: {out: {type: Co, topic: cmd}}}}")
+    rig.driver.site.state_dir.write_text("a file where the folder should be")
+    write = rig.write("s.out", 1)
+    assert (await rig.peer.read_publish()).packet_id > 2000
+    write.cancel()

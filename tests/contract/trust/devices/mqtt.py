@@ -155,9 +155,8 @@ class TextDevice(BehindBroker):
 
     def _count_as_heard(self, statement, connection):
         if connection.is_open:
-            self.readings.live(statement, is_due=self.is_alive and statement.made == self._latest)
-            if self.commands.under_way:
-                self.readings.waive("output")
+            # Not due, since a reload or the end of another write may have come in between.
+            self.readings.live(statement, is_due=False)
 
     def _publish_lost(self, payload):
         def on_delivery(is_replay):

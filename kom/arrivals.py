@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from kom import times
-from kom.clocks import FAR_AHEAD, DeviceClock, Verdict
+from kom.clocks import DeviceClock, Verdict
 from kom.errors import BadValue
 from kom.points import Origin, Point
 from kom.replays import Kept, Replay
@@ -14,8 +14,6 @@ from kom.values import Value
 
 DOUBTED = "the device's time stamps have gone back, and its present value is not known"
 AMBIGUOUS = "the broker has kept several values, and it is not known which is the latest"
-_UNPLACED = (Kept.SUPERSEDED, Kept.RIVAL)
-"""Only a source time can show that such a replay is the latest."""
 
 
 class Arrival:
@@ -56,9 +54,7 @@ class Arrival:
         self._is_in_turn = is_in_turn
         self._newest = station.clock.newest if is_whole else -1
         self.station, self.stamp = station, stamp
-        # A stamp from the future must not bring back a message that has been replaced.
-        is_wild = replay and replay.kind is Kept.SUPERSEDED and stamp > times.now() + FAR_AHEAD
-        self._is_source_time, self._replay = is_source_time and not is_wild, replay
+        self._is_source_time, self._replay = is_source_time, replay
         self._verdict: Verdict | None = None
         self.is_plain = replay is None and (
             is_in_turn or not is_source_time or is_in_order(station, stamp)
@@ -69,7 +65,7 @@ class Arrival:
         if self.is_plain or is_in_turn:
             if is_sign_of_life:
                 station.mark_up()
-        elif replay is not None and (self._is_source_time or replay.kind not in _UNPLACED):
+        elif replay is not None and self._may_be_latest(replay):
             self._begin_replay(replay)
 
     def update(self, point: Point, raw: object, *, always_report: bool = False) -> None:
@@ -141,6 +137,13 @@ class Arrival:
 
     # Replayed.
 
+    def _may_be_latest(self, replay: Replay) -> bool:
+        return (
+            self._is_source_time
+            if replay.kind is Kept.RIVAL
+            else replay.kind is not Kept.SUPERSEDED
+        )
+
     def _begin_replay(self, replay: Replay) -> None:
         station, now = self.station, times.now()
         self._heard_at = replay.heard_at
@@ -161,6 +164,8 @@ class Arrival:
 
     def _is_replay_for(self, point: Point, replay: Replay) -> bool:
         kind, is_replayed = replay.kind, point.valid and point.origin is Origin.RETAINED
+        if not self._may_be_latest(replay):
+            return False
         if self._is_source_time and kind is Kept.NEWS and self._is_outdated_for(point):
             return False
         if self._is_source_time and self._verdict is Verdict.STEP:
@@ -170,8 +175,6 @@ class Arrival:
                 return False
             if self.stamp > point.read_at and (is_replayed or kind is Kept.NEWS):
                 return True
-        elif kind in _UNPLACED:
-            return False
         elif kind is Kept.UNDATED:
             came_live = point.origin in (Origin.LIVE, Origin.COMMANDED)
             return is_replayed or (point.may_refill and not came_live)
@@ -182,10 +185,14 @@ class Arrival:
             if not point.holds(value):
                 point.distrust(AMBIGUOUS, times.now())
             return
-        if self._is_replay_for(point, replay) and self.station.error is None:
-            is_other = replay.is_known and self.stamp == point.read_at and not point.holds(value)
-            if is_other or point.refill(value, self.stamp, self._heard_at, always_report=always):
+        if self._is_replay_for(point, replay):
+            if replay.is_known and self.stamp == point.read_at and not point.holds(value):
+                return  # another topic's message of the same millisecond
+            is_up = self.station.error is None
+            if is_up and point.refill(value, self.stamp, self._heard_at, always_report=always):
                 return
+            if self._is_source_time:
+                point.remember(value, self.stamp)
         if not replay.is_known and self._is_source_time:
             point.report_past(value, self.stamp)
 

@@ -217,13 +217,17 @@ class Point(Generic[PointConfigT]):
         if self._watchdog is not None:
             self._watchdog.feed_as_of(heard_at)
             if not self._watchdog.resume():
-                if self.value is None:
-                    self.value, self.origin, self._read_at = value, Origin.RETAINED, time
+                self.remember(value, time)
                 self._expire()
                 return False
         value = self.past_deadband(value)
         self.set(value, time, always_report=always_report, origin=Origin.RETAINED)
         return True
+
+    def remember(self, value: Value, time: int) -> None:
+        """The latest value known, though too old to be valid."""
+        if not self.valid:
+            self.value, self.origin, self._read_at = value, Origin.RETAINED, time
 
     def take_start_value(self) -> None:
         """Unless it has been written or read since."""

@@ -43,9 +43,11 @@ class Decisions:
     def __init__(self) -> None:
         self._stations: dict[str, tuple[Station, Mode]] = {}
         self._points: dict[str, Point] = {}
+        self._simulated_holds: dict[str, int | None] = {}
 
     def remove_station(self, station: Station) -> None:
         self._stations[station.full_name] = station, station.mode
+        self._note_simulation(station, station.points)
         station.retire()
         self.remove_points(station, list(station.points))
         station.line.discovered.discard(station)
@@ -53,8 +55,13 @@ class Decisions:
 
     def remove_points(self, station: Station, points: list[Point]) -> None:
         self._points.update((point.name, point) for point in points)
+        self._note_simulation(station, points)
         station.remove_points(points)
         station.line.discovered.difference_update(points)
+
+    def _note_simulation(self, station: Station, points: list[Point]) -> None:
+        if station.mode is Mode.SIMULATED:
+            self._simulated_holds.update((point.name, point.priority) for point in points)
 
     def restore(self, line: Line) -> None:
         """Call it before `compile`, so that a station that was stopped never goes live."""
@@ -74,6 +81,8 @@ class Decisions:
                     point.inherit(old)
             if namesake.config.mode is station.config.mode:
                 station.enter_mode(mode)
+            for point in station.points if station.mode is Mode.SIMULATED else ():
+                point.priority = self._simulated_holds.get(point.name, point.priority)
 
 
 def _identity(station: Station) -> tuple[object, ...]:

@@ -24,9 +24,9 @@ class Kept(Enum):
     REPEAT = auto()
     """The last thing that the source said: it gives back what KOM's own outage took."""
     SUPERSEDED = auto()
-    """The source has said something else since, as far as KOM can tell."""
+    """The source has said something else since."""
     RIVAL = auto()
-    """Published while KOM was not listening, as was a queued one: either may be the later."""
+    """Not seen before, and may be earlier or later than the last: a queued one, say."""
 
 
 class Replay(NamedTuple):
@@ -134,12 +134,13 @@ class ReplayMemory:
         if source.ends_with(fingerprint):
             del known[:-1]
             return Replay(Kept.REPEAT, *source.heard, follows_gap=follows_gap)
+        is_unseen = fingerprint not in known
         may_be_older = self._is_other_keeper and source.heard is not source.kept
-        is_unseen = fingerprint not in known and not may_be_older
-        if known and not (is_unseen and follows_gap):
+        if known and (may_be_older or not (is_unseen and follows_gap)):
             source.fingerprints = array("q", (fingerprint, known[-1]))
             may_be_later = gap_start is not None or self._queued >= _SMALLEST_QUEUE
-            is_rival = is_unseen and is_first and may_be_later and source.heard is source.queued
+            follows_queue = may_be_later and source.heard is source.queued
+            is_rival = is_unseen and is_first and (follows_queue or follows_gap)
             kind = Kept.RIVAL if is_rival else Kept.SUPERSEDED
             return Replay(kind, now.monotonic, follows_gap=follows_gap)
         source.fingerprints = array("q", (fingerprint,))

@@ -121,7 +121,6 @@ class Station(Generic[StationConfigT, PointConfigT]):
     def mark_up(self) -> None:
         """The device is there, right now. Its points stay invalid until each gets a reading."""
         if not self.active:
-            self.presume_up(heard_at=time.monotonic())
             self.gone = None
             return
         if self._watchdog is not None:
@@ -153,6 +152,12 @@ class Station(Generic[StationConfigT, PointConfigT]):
                 self.interrupt(self._silence, times.now())
         elif self.error is not None:
             self._come_up()
+
+    def overhear(self, *, alive_after: float) -> None:
+        """It is stopped, and its device has spoken: a replay of that may fill its points later."""
+        self.presume_up(alive_after=alive_after)
+        for point in self.points if self.gone is None else ():
+            point.may_refill = True
 
     def mark_gone(self, reason: str, *, stamp: int | None = None) -> None:
         """A will or a death certificate. It counts for a station that is stopped too."""

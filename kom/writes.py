@@ -89,6 +89,7 @@ class Writer:
         self._pending: Counter[str] = Counter()
         self._queued: dict[str, tuple[int | None, Requester]] = {}
         """The hold from before a queued write, and who asked for it."""
+        self._shown_holds: set[str] = set()
         self._closed_lines: WeakSet[object] = WeakSet()
         self._is_stopping = False
         self._idle = asyncio.Event()
@@ -217,13 +218,17 @@ class Writer:
 
     def set_hold(self, name: str, priority: int | None) -> None:
         self.holds.put(name, priority)
+        self._shown_holds.add(name)
         if (point := self._table.get(name)) and point.config.type.is_output:
             _show_hold(point, priority)
 
     def restore_holds(self, line_names: Container[str]) -> None:
         """Only the holds come back after a restart. Their values are never sent again."""
         for name, priority in self.holds.all().items():
-            if name.partition(".")[0] in line_names:
+            point = self._table.get(name)
+            # A simulation starts from the real hold, and then has its own.
+            is_own = point and point.station.mode is Mode.SIMULATED and name in self._shown_holds
+            if not is_own and name.partition(".")[0] in line_names:
                 self.set_hold(name, priority)
 
     def recall(self, line: object, *, for_good: bool = False) -> None:

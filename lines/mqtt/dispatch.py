@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from math import inf
 
-from kom.replays import MOST_FINGERPRINTS, Moment, Replay, Source, this_moment
+from kom.replays import MOST_FINGERPRINTS, Kept, Moment, Replay, Source, this_moment
 from lines.mqtt.client import RETAIN, Message
 from lines.mqtt.coverage import Coverage
 from lines.mqtt.echoes import Echoes
@@ -295,8 +296,8 @@ class Dispatcher:
         self, station: MqttStation, message: Message, stamp: int, replay: Replay | None
     ) -> None:
         self._count_unrouted(message, stamp, replay)
-        if replay is None and not station.active:
-            station.mark_up()
+        if not station.active and (replay is None or replay.kind is Kept.NEWS):
+            station.overhear(alive_after=replay.published_after if replay else inf)
 
     def _deliver_unless_own_will(
         self, deliver: Deliver, message: Message, stamp: int, replay: Replay | None

@@ -42,7 +42,7 @@ class Wills:
             elif replay is None:
                 station.mark_up()
             elif replay.kind is Kept.NEWS:
-                station.presume_up(heard_at=replay.heard_at, alive_after=replay.published_after)
+                station.presume_up(alive_after=replay.published_after)
         return named
 
 

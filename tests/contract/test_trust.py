@@ -117,3 +117,18 @@ def test_a_dead_link_shows_a_command_that_the_kernel_delivers_late(monkeypatch, 
     leave_unsent_bytes_to_the_kernel(monkeypatch)
     with pytest.raises(Breach, match="too late"):
         play(DEVICES[name], steps)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        "simulate, write obeyed 3, reload_line",
+        "with second_station, report, die, stop, revive, start, wait 3",
+        "with second_station, stop, report retained, wait 15, report, start, wait 12",
+        "with second_station, stop, report retained, fall_silent, report_old, start",
+        "with kept_session, cut_link, die, revive, fall_silent, restore_link, wait 3",
+        "report retained, fall_silent, restart, wait 3, report_old",
+    ],
+)
+def test_an_order_that_only_a_longer_search_finds(steps):
+    play(DEVICES["mqtt_json"], steps.split(", "))

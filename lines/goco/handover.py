@@ -24,16 +24,17 @@ async def hand_over(
     transport = request.transport
     if transport is None or transport.is_closing():
         return False
-    link = transport.get_extra_info("socket")
-    discard_on_close(link)
-    with suppress(ConnectionError):
+    # A peer that takes the answer and hangs up closes the transport's socket between two looks.
+    with transport.get_extra_info("socket").dup() as link, suppress(ConnectionError):
+        discard_on_close(link)
         await reply.prepare(request)
         await reply.write_eof()
-        while link.fileno() >= 0:
-            if not (transport.get_write_buffer_size() or unsent_bytes(link.fileno())):
+        while True:
+            is_open = not transport.is_closing()
+            if not ((is_open and transport.get_write_buffer_size()) or unsent_bytes(link.fileno())):
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _PLAIN_CLOSE)
                 return True
-            if not is_wanted():
+            if not (is_open and is_wanted()):
                 break
             await asyncio.sleep(_LOOK_EVERY)
     transport.abort()

@@ -102,12 +102,12 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
                 transmitter.orders.abandon("the line has stopped")
 
     async def write(self, point: Point[GocoPointConfig], raw: Value) -> Delivery:
-        self.track_write(point)
+        command = self.track_write(point)
         config = point.station.config
         if not (self.connected and point.station.active):
             raise WriteFailed("the station is stopped, or its line is down")
         orders = self._transmitters[tuple(config.address.split("/"))].orders
-        orders.add(point, raw, config.write_expiry or config.longest_silence)
+        orders.add(point, raw, config.write_expiry or config.longest_silence, command.by)
         return Delivery.QUEUED
 
     async def _handle(self, request: web.Request) -> web.Response:
@@ -121,13 +121,21 @@ class GocoLine(Line[GocoConfig, GocoStationConfig, GocoPointConfig]):
             answer = await self._answer(body, request.remote)
         reply = web.Response(status=status, body=answer.body, content_type="text/plain")
         reply.force_close()
-        if answer.cargo and not await hand_over(request, reply, answer.cargo.is_wanted):
-            template = "discarded an answer with commands, which %s has not acknowledged"
-            self.complain("answers_discarded", template, request.remote)
+        if answer.cargo:
+            is_acknowledged = False
+            try:
+                is_acknowledged = await hand_over(request, reply, answer.cargo.is_wanted)
+            finally:
+                answer.on_end(is_acknowledged)
+            if not is_acknowledged:
+                template = "discarded an answer with commands, which %s has not acknowledged"
+                self.complain("answers_discarded", template, request.remote)
         return reply
 
     async def answer(self, body: bytes, peer: str | None) -> bytes:
-        return (await self._answer(body, peer)).body
+        answer = await self._answer(body, peer)
+        answer.on_end(True)
+        return answer.body
 
     async def _answer(self, body: bytes, peer: str | None) -> Answer:
         if self.tracer.enabled:

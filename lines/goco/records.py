@@ -32,6 +32,7 @@ class Records:
         self._recency = Recency()
         self._last_receipt: int | None = None
         self._newest_heard_at: float | None = None
+        self._newest_taken_at = 0
 
     def compile(self) -> None:
         readable = (point for point in self._station.points if not point.config.is_local)
@@ -39,6 +40,10 @@ class Records:
 
     def is_recent(self, record: Record) -> bool:
         return record.time is None or self._recency.is_recent(record.time, times.now())
+
+    def age(self, record: Record) -> int:
+        """Of the newest, in milliseconds when it came. Whole-second stamps add up to 1000."""
+        return 0 if record.time is None else self._recency.age(record.time, self._newest_taken_at)
 
     def note_time_request(self, now: int) -> None:
         """The device is about to set its clock, so what it has dated ahead counts no more."""
@@ -76,7 +81,8 @@ class Records:
         if arrival.is_current:
             self._store.memory.put(self._key, [stamp, receipt])
             self._newest_heard_at = time.monotonic()
-            self._recency.note(stamp, times.now(), has_stepped=stamp < newest)
+            self._newest_taken_at = times.now()
+            self._recency.note(stamp, self._newest_taken_at, has_stepped=stamp < newest)
         else:
             self._note_presence()
         return arrival.is_current

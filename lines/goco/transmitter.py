@@ -2,7 +2,9 @@
 
 import hashlib
 import hmac
+from collections.abc import Callable
 from datetime import tzinfo
+from functools import partial
 from typing import NamedTuple
 
 from kom import times
@@ -14,12 +16,15 @@ from lines.goco.records import Records
 from lines.goco.requests import GET_TIME, SEND_DATA, Code, Record, Refusal
 from lines.goco.responses import response
 from lines.goco.settings import GocoStationConfig
+from lines.goco.switching import LastSwitching
 
 
 class Answer(NamedTuple):
     body: bytes
     cargo: Cargo | None = None
     """The commands in it, if any."""
+    on_end: Callable[[bool], None] = lambda _: None
+    """To be told whether the device has acknowledged an answer with commands."""
 
 
 class Transmitter:
@@ -29,6 +34,7 @@ class Transmitter:
         self._store = context.store
         self._key = f"goco/{station.line.name}/{station.config.address}/"
         self._records = Records(station, context.store, self._key + "newest")
+        self._switching = LastSwitching(context.store, self._key + "switched")
         self._present: Record | None = None
         """The newest record, if it showed the device's present state when it came."""
         self._settings_went_with: Record | None = None
@@ -62,13 +68,16 @@ class Transmitter:
     async def answer_record(self, record: Record) -> Answer:
         store, accepted = self._store, self._store.accepted
         taken = self._records.take(record)
+        if taken.is_repeated:
+            self.orders.note_repeat(record)
+        else:
+            self.orders.note_new(record)
         if taken.is_newest and not taken.is_repeated:
-            self._present = record if self._records.is_recent(record) else None
+            self._present = record if self._shows_the_present(record) else None
             if self._present is not None:
                 self.orders.confirm(record)
         elif taken.is_newest and self._present is not None and record == self._present:
             record = self._present
-            self.orders.note_repeat(record)
         self._is_unsaved |= store.accepted != accepted
         if await store.committed():
             self._is_unsaved = False
@@ -77,15 +86,29 @@ class Transmitter:
         cargo = Cargo()
         if record is self._present and self._records.is_recent(record):
             self.orders.load_relays(cargo, record, repeat=self.station.config.repeat_commands)
+        if cargo.relays:
+            self._switching.note(cargo.relays)
         # A failing disk must not keep a command from its relay.
         if self._is_unsaved and not cargo.relays:
             raise Refusal(Code.FAILURE, f"its values are not stored: {store.error}")
-        self.orders.load_messages(cargo)
+        self.orders.load_messages(cargo, record)
         code, settings = Code.REPEATED if taken.is_repeated else Code.OK, self._settings_for(record)
         body = response(
             code, SEND_DATA, self.zone, times.now(), cargo.relays, cargo.messages, settings
         )
-        return Answer(body, cargo if cargo.orders else None)
+        return (
+            Answer(body, cargo, partial(self._end_answer, cargo)) if cargo.orders else Answer(body)
+        )
+
+    def _shows_the_present(self, record: Record) -> bool:
+        records = self._records
+        return records.is_recent(record) and self._switching.precedes(record, records.age(record))
+
+    def _end_answer(self, cargo: Cargo, is_acknowledged: bool) -> None:
+        cargo.is_acknowledged = is_acknowledged
+        if cargo.relays and is_acknowledged:  # on a slow link, well after it was made
+            self._switching.note(cargo.relays)
+        self.orders.end_passed_messages()
 
     def _settings_for(self, record: Record | None) -> tuple[str, ...]:
         """At the time request, after a change, and again when that answer was lost."""

@@ -23,7 +23,9 @@ class GocoRig:
 
     async def report(self, number):
         answer = await post(self._port, f"{WHO}&action=002&ai1={number}:0:0:0")
-        self._commands += map(int, re.findall(r";123;(\d+)", answer))
+        if texts := re.findall(r";123;(\d+)", answer):
+            self._commands += map(int, texts)
+            await post(self._port, f"{WHO}&action=002&ai1={number}:1:0:0")  # which confirms them
 
     def commands(self):
         return self._commands

@@ -1,11 +1,14 @@
 import asyncio
+import socket
 from contextlib import asynccontextmanager
+from pathlib import Path
 from textwrap import dedent, indent
 
 from kom import times
 from kom.config.loader import load_site
 from kom.driver import Driver
 from kom.store.history import Query, read_history
+from tests.support.relay import drop_packets
 from tests.support.running import write_site
 from tests.support.waiting import free_port, until
 
@@ -42,6 +45,19 @@ def dated(stamp):
     return f"{times.to_datetime(stamp):date=%Y-%m-%d&time=%H:%M:%S}"
 
 
+def skip_timers(monkeypatch, seconds):
+    """A short timer would race with the disk, so the loop's clock jumps past a long one."""
+    loop = asyncio.get_running_loop()
+    real_time = loop.time
+    monkeypatch.setattr(loop, "time", lambda: real_time() + seconds)
+
+
+def bytes_waiting_at(port):
+    rows = [row.split() for row in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    ours = [row for row in rows if row[1].endswith(f":{port:04X}") and row[3] != "0A"]
+    return sum(int(row[4].partition(":")[0], 16) for row in ours)
+
+
 async def post(port, body):
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     writer.write(f"POST /x HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
@@ -68,6 +84,13 @@ class Field:
 
     async def record_at(self, stamp, data="ai1=0:0:1:0"):
         return await self.ask(f"{WHO}&action=002&{dated(stamp)}&{data}")
+
+    def call_on_a_dead_link(self, fields):
+        body = f"{WHO}&action=002&{fields}"
+        device = socket.create_connection(("127.0.0.1", self.port))
+        device.sendall(f"POST / HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+        drop_packets(device)
+        return device
 
     async def write(self, name, value, priority=None):
         return await self.driver.writer.write(getattr(self, name), value, priority)

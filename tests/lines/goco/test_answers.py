@@ -68,20 +68,21 @@ async def test_no_write_outlives_a_stop_or_a_restart(tmp_path):
         assert (await site.record(2, RELAYS), site.pump.priority) == ("000....002", None)
 
 
-async def test_sms_jobs_go_once_and_ten_at_a_time(tmp_path):
+async def test_sms_jobs_go_with_one_record_and_ten_at_a_time(tmp_path):
     async with field(tmp_path) as site:
         await site.write("sms", "+4917212345678;Dies ist ein Test")
         await site.write("sms", "016833333;Test 2")
         jobs = "s;+4917212345678;Dies ist ein Test;016833333;Test 2;"
         assert [await site.record(1), await site.record(1)] == [
             f"000....002....{jobs}",
-            "008....002",
+            f"008....002....{jobs}",
         ]
         for _ in range(11):
             await site.write("sms", "123;x")
         assert await site.record(2) == "000....002....s;" + "123;x;" * 10
         assert site.sms.pending == "123;x"
-        assert (await site.record(3), site.sms.pending) == ("000....002....s;123;x;", None)
+        assert await site.record(3) == "000....002....s;123;x;"
+        assert (await site.record(4), site.sms.pending) == ("000....002", None)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,14 @@
 """Which records count as the device's present state, and how long a command can still leave."""
 
 import logging
-import socket
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from kom import times
 from kom.config.model import Mode
-from tests.lines.goco.site import WHO, field, site_text
-from tests.support.relay import drop_packets
+from tests.lines.goco.site import WHO, bytes_waiting_at, field, site_text, skip_timers
 from tests.support.running import write_site
 from tests.support.waiting import until
 
@@ -25,7 +22,10 @@ def wait(monkeypatch):
     passed, real_now = [0], times.now
     monkeypatch.setattr(times, "now", lambda: real_now() + passed[0])
     clock = SimpleNamespace(monotonic=lambda: time.monotonic() + passed[0] / 1000)
-    for module in ("kom.arrivals", "lines.goco.records", "lines.goco.recency"):
+    for module in (
+        "kom.arrivals",
+        *(f"lines.goco.{m}" for m in ("records", "recency", "switching")),
+    ):
         monkeypatch.setattr(f"{module}.time", clock)
 
     def wait(milliseconds):
@@ -46,6 +46,45 @@ async def test_a_backlog_gives_no_neighbours_and_confirms_nothing(tmp_path, wait
         assert await site.record_at(wait(2000) - 2 * HOUR, "do1=1:1:0:0") == "000....002"
         assert site.pump.pending is True
         assert await site.record_at(wait(2000), ALL_OFF) == "100....002....1:0:0:0"
+
+
+@pytest.mark.parametrize("clock", [0, 30_000, -30_000, HOUR, -HOUR])
+async def test_a_record_from_before_an_answer_is_no_evidence(tmp_path, wait, clock):
+    async def record(after, age, pump, valve):
+        return await site.record_at(
+            wait(after) + clock - age, f"do1={pump}:0:0:0&do2=0:{valve}:0:0"
+        )
+
+    async with field(tmp_path) as site:
+        for _ in range(3):
+            await record(5 * MINUTE, 0, 0, 0)
+        await site.write("pump", True)
+        assert await record(5 * MINUTE, 30_000, 0, 0) == "100....002....1:0:0:0:0:0:0:0"
+        await site.write("valve", False)
+        assert (await record(1000, 21_000, 0, 0), site.valve.pending) == ("000....002", False)
+        await site.write("valve", True)
+        assert await record(1000, 12_000, 0, 0) == "000....002"
+        assert await record(2000, 0, 1, 0) == "100....002....1:0:0:0:0:1:0:0"
+        assert site.pump.pending is None
+
+
+async def test_a_record_from_before_an_answer_is_known_after_a_restart(tmp_path, wait):
+    async with field(tmp_path) as site:
+        await site.write("pump", True)
+        assert await site.record_at(wait(0) - 30_000, ALL_OFF) == "100....002....1:0:0:0"
+    async with field(tmp_path) as site:
+        await site.write("pump", False)
+        await site.record_at(wait(0) - 20_000, ALL_OFF)
+        assert await site.record_at(wait(2000), "do1=1:0:0:0") == "100....002....0:0:0:0"
+
+
+async def test_a_write_that_reverses_a_sent_one_is_sent(tmp_path):
+    async with field(tmp_path) as site:
+        await site.write("pump", True)
+        await site.record(1, ALL_OFF)
+        await site.write("pump", False)
+        assert await site.record(2, ALL_OFF) == "100....002....0:0:0:0"
+        assert (await site.record(3, ALL_OFF), site.pump.pending) == ("000....002", None)
 
 
 async def test_a_clock_that_is_steadily_behind_gets_its_commands(tmp_path, wait):
@@ -143,25 +182,18 @@ async def test_no_order_goes_to_the_target_from_before_a_reload(tmp_path, old, n
         assert site.pump.pending is None
 
 
-def bytes_waiting_at(port):
-    rows = [row.split() for row in Path("/proc/net/tcp").read_text().splitlines()[1:]]
-    ours = [row for row in rows if row[1].endswith(f":{port:04X}") and row[3] != "0A"]
-    return sum(int(row[4].partition(":")[0], 16) for row in ours)
-
-
 @pytest.mark.parametrize("ending", ["expiry", "stop", "rewrite", "request_timeout"])
-async def test_an_answer_on_a_dead_link_ends_with_its_order(tmp_path, ending):
-    station = "write_expiry: 700ms" if ending == "expiry" else ""
-    line = "request_timeout: 700ms" if ending == "request_timeout" else ""
-    body = f"{WHO}&action=002&{ALL_OFF}"
+async def test_an_answer_on_a_dead_link_ends_with_its_order(tmp_path, monkeypatch, ending):
+    station = "write_expiry: 20s" if ending == "expiry" else ""
+    line = f"request_timeout: {20 if ending == 'request_timeout' else 300}s"
     async with field(tmp_path, station, line) as site:
-        with socket.create_connection(("127.0.0.1", site.port)) as device:
-            await site.write("pump", True)
-            device.sendall(f"POST / HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
-            drop_packets(device)
+        await site.write("pump", True)
+        with site.call_on_a_dead_link(ALL_OFF):
             await until(lambda: bytes_waiting_at(site.port))
             if ending == "stop":
                 site.station.set_mode(Mode.OFF)
             elif ending == "rewrite":
                 await site.write("pump", False)
+            else:
+                skip_timers(monkeypatch, 20)
             await until(lambda: not bytes_waiting_at(site.port), timeout=3)

@@ -4,9 +4,8 @@ import asyncio
 import re
 import time
 from datetime import UTC, datetime
-from typing import ClassVar
 
-from tests.contract.trust.devices.base import Device, Fault, WrongClock
+from tests.contract.trust.devices.base import Device, WrongClock
 from tests.lines.goco.site import WHO, post
 from tests.support.waiting import free_port
 
@@ -16,9 +15,6 @@ class Transmitter(WrongClock, Device):
         *("die", "cut_link", "report_old", "repeat_record", "lose_answer"),
         *("step_clock_back", "stamp_far_ahead", "switch_relay"),
     )
-    known_faults: ClassVar = {
-        "lose_answer": Fault("an SMS whose answer was lost is done", "write obeyed, lose_answer"),
-    }
     is_read_back = False
     is_dated = True
     calls_in = True
@@ -106,6 +102,8 @@ class Transmitter(WrongClock, Device):
         answer = await post(self._port, record)
         if not is_answer_lost:
             self._obey(answer)
+            if ";123;" in answer:  # only a further record confirms an SMS
+                await self.report_old()
 
     def _obey(self, answer):
         for text in re.findall(r";123;(\d+)", answer):

@@ -18,6 +18,7 @@ from lines.modbus.plan import Span
 from lines.modbus.ports import open_port
 from lines.modbus.scan import scan
 from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
+from lines.modbus.written_bits import WrittenBits
 
 if TYPE_CHECKING:
     from lines.modbus.poller import Poller
@@ -34,6 +35,7 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         """The active stations."""
         self._splits: dict[tuple[str, int], set[Span]] = {}
         self._poller: Poller | None = None
+        self._written_bits = WrittenBits()
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -48,6 +50,11 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
 
     def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
         return scan(self.config, self.poller, first, last, timeout)
+
+    def take_over_from(self, predecessor: Line) -> None:
+        assert isinstance(predecessor, ModbusLine)
+        if predecessor.config.peer == self.config.peer:
+            self._written_bits = predecessor._written_bits
 
     def compile(self) -> None:
         """Stations that have not changed keep their rhythm and their backoff."""
@@ -74,7 +81,9 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         from lines.modbus.poller import Poller
 
         port = await open_port(self.config)
-        poller = self._poller = Poller(self.config, port, self.devices, self.counters, self.tracer)
+        poller = self._poller = Poller(
+            self.config, port, self.devices, self.counters, self.tracer, self._written_bits
+        )
         reason = "the line was closed"
         try:
             self.link_up(self.config.peer)

@@ -44,6 +44,7 @@ class Poller:
         devices: Mapping[str, Device],
         counters: Counter[str],
         tracer: Tracer,
+        written_bits: WrittenBits | None = None,
     ) -> None:
         self._config, self._counters = config, counters
         self.devices = devices
@@ -60,7 +61,7 @@ class Poller:
         self.scans = 0
         self.schedule = Schedule(config)
         self.read_backs = ReadBacks(self.schedule, devices, self._news.set)
-        self.written_bits = WrittenBits()
+        self.written_bits = written_bits or WrittenBits()
         self.channel = Channel(config, port, counters, tracer, self._news.set)
 
     def start(self, device: Device) -> None:

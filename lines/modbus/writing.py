@@ -55,6 +55,10 @@ class Write:
             poller.written_bits.forget(unit, self._start, self._mask)
             poller.read_backs.follow(point, self._raw)
             raise WriteFailed(str(failure)) from None
+        except BaseException:
+            if self._command.is_sent:
+                poller.written_bits.forget(unit, self._start, self._mask)
+            raise
         point.station.line.counters["received"] += 1
         poller.written_bits.wrote(unit, self._start, self._data, self._mask, point.readback_timeout)
         poller.read_backs.follow(point, self._raw)

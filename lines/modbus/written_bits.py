@@ -1,7 +1,5 @@
 """The bits that KOM has written and a device does not show yet. No I/O."""
 
-import time
-
 from kom.neighbours import Neighbours
 
 _Register = tuple[int, int]
@@ -14,15 +12,14 @@ class WrittenBits:
 
     def __init__(self) -> None:
         self._bits: Neighbours[tuple[_Register, int], int] = Neighbours()
-        self.unsettled: dict[_Register, float] = {}
-        """The registers whose readings matter, each until when."""
+        self.unsettled: set[_Register] = set()
+        """The registers whose readings matter."""
 
     def wrote(self, unit: int, start: int, data: bytes, mask: bytes, seconds: float) -> None:
         """`mask` has the bits that were asked for. The others were only carried along."""
-        until = time.monotonic() + seconds
         for address, word in _words(start, data).items():
             register, asked = (unit, address), _word_at(mask, address - start)
-            self.unsettled[register] = max(until, self.unsettled.get(register, 0.0))
+            self.unsettled.add(register)
             for bit in _BITS:
                 if asked >> bit & 1:
                     self._bits.wrote((register, bit), word >> bit & 1, seconds)
@@ -36,17 +33,14 @@ class WrittenBits:
 
     def reported(self, unit: int, start: int, data: bytes) -> bytes:
         """Take note of a reading, and return it as it will be once the device has caught up."""
-        now, merged = time.monotonic(), bytearray(data)
-        for register, until in list(self.unsettled.items()):
+        merged = bytearray(data)
+        for register in list(self.unsettled):
             index = register[1] - start
-            is_settled = now >= until
             if register[0] == unit and 0 <= index < len(data) // 2:
-                word = _word_at(data, index)
-                expected = self._merge(register, word)
+                expected = self._merge(register, _word_at(data, index))
                 merged[2 * index : 2 * index + 2] = expected.to_bytes(2)
-                is_settled = expected == word
-            if is_settled:
-                del self.unsettled[register]
+            if not any(self._bits.is_awaited((register, bit)) for bit in _BITS):
+                self.unsettled.remove(register)
                 self._bits.forget(*((register, bit) for bit in _BITS))
         return bytes(merged)
 

@@ -150,3 +150,25 @@ async def test_a_marker_for_no_value_gives_no_neighbours(start, declared_by):
     with pytest.raises(WriteFailed, match="marker for no value"):
         await site.write("a", False)
     assert not bus.writes()
+
+
+async def test_a_reading_from_before_two_writes_agrees_with_neither(start):
+    bus, site = await start("tcp", BITS)
+    show_writes_late(bus)
+    for value in (True, False):
+        await site.write("a", value)
+    await site.polls(2)
+    bus.unit.put(0, 1)
+    await site.write("b", True)
+    assert bus.writes()[-1] == "06 00 00 00 02"
+
+
+async def test_a_written_bit_outlasts_a_reconnect(start):
+    bus, site = await start("tcp", BITS | {"a": point("Do", 0, bit=0, readback_timeout="1m")})
+    show_writes_late(bus)
+    await site.write("a", True)
+    bus.unplug()
+    bus.plug()
+    await until(lambda: site["a"].station.line.counters["connects"] == 2)
+    await site.write("b", True)
+    assert bus.writes()[-1] == "06 00 00 00 03"

@@ -13,7 +13,7 @@ _MAX_PLANS = 1024
 _EXACT_IN_A_FLOAT = 53
 
 
-def _apply_pattern(point: CanPoint, pattern: int, stamp: int) -> None:
+def apply_pattern(point: CanPoint, pattern: int, stamp: int) -> None:
     """The general way, for any signal."""
     config = point.config
     if config.largest_valid is not None and pattern > config.largest_valid:
@@ -78,9 +78,9 @@ class Plan:
             if (pattern := whole >> shift & mask) <= largest:
                 point.update(pattern, stamp)
             else:
-                _apply_pattern(point, pattern, stamp)
+                apply_pattern(point, pattern, stamp)
         for point, shift, mask in self._general:
-            _apply_pattern(point, whole >> shift & mask, stamp)
+            apply_pattern(point, whole >> shift & mask, stamp)
         for point in self._cut_off:
             point.invalidate(self._reason, stamp)
 

@@ -1,20 +1,37 @@
 """What a frame held last, so that writing one signal keeps the others."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from kom.errors import WriteFailed
 from kom.neighbours import Neighbours
 from lines.can.frames import CLASSIC_LENGTH, length_for
 from lines.can.model import FrameConfig
+from lines.can.own_writes import OwnWrites
 from lines.can.signals import Bits, Signal
 
 _Page = tuple[Signal, ...]
 """The signals that one choice of the multiplexers puts in the frame."""
 
 
+class Draft(NamedTuple):
+    data: bytes
+    carried: list[Signal]
+    """The other signals in it."""
+    lost: list[Signal]
+    """Those of them that are commanded to a value which is not known. They forbid sending it."""
+
+
 class FrameImage:
-    def __init__(self, config: FrameConfig, inputs: Collection[Signal]) -> None:
+    def __init__(
+        self, config: FrameConfig, inputs: Collection[Signal], own: OwnWrites | None = None
+    ) -> None:
         self.inputs = inputs
+        self.outputs: Collection[Signal] = ()
+        self.held: Collection[Signal] = ()
+        self.without_marker: Collection[Signal] = ()
+        """Outputs for which all ones is a value like any other."""
+        self._own = own
         self._config = config
         self._multiplexers = {bits for signal in config.layout for bits, _ in signal.conditions}
         self._largest = max(signal.size for signal in config.layout)
@@ -50,15 +67,21 @@ class FrameImage:
                 self._signals.wrote(signal, signal.bits.extract(data), seconds)
                 self._reported.discard(signal)
                 self._in_doubt.discard(signal)
+                if self._own is not None:
+                    self._own.keep(signal, signal.bits.extract(data))
 
     def doubt(self, written: Signal) -> None:
-        """Its write may or may not have reached the bus."""
+        """Its write may or may not have reached the bus, or must not be repeated."""
         self._last_report = None
         self._signals.forget(written)
         self._in_doubt.add(written)
+        if self._own is not None:
+            self._own.lose(written)
 
     def forget(self) -> None:
-        """After an outage, the next frame is built as the first one was."""
+        """After an outage. KOM's own writes stay, unless a device may have changed them."""
+        if self._own is not None and (self._config.listens or self._has_readings):
+            self._own.patterns.clear()
         self._signals.forget()
         self._pages, self._chosen, self._reported, self._in_doubt = {}, {}, set(), set()
         self._last_report, self._has_readings = None, False
@@ -68,8 +91,37 @@ class FrameImage:
         if self._has_readings:
             self.forget()
 
+    def known(self, signal: Signal) -> int | None:
+        pattern = self._signals.get(signal)
+        return self._unreported().get(signal) if pattern is None else pattern
+
+    def is_lost(self, signal: Signal) -> bool:
+        """It has been commanded, and nothing tells to what."""
+        if signal in self._in_doubt:
+            return True
+        if signal not in self.outputs or self.known(signal) is not None:
+            return False
+        return signal in self.held or (self._own is not None and self._own.may_include(signal))
+
+    def signals_in(self, data: bytes) -> _Page:
+        chosen = {bits: bits.extract(data) for bits in self._multiplexers if bits.size <= len(data)}
+        return tuple(signal for signal in self._page(chosen) if signal.size <= len(data))
+
     def with_signal(self, written: Signal, pattern: int, invalid: Collection[Signal] = ()) -> bytes:
         """The frame to send. `invalid` are the signals whose points have no valid value."""
+        draft = self.draft(written, pattern, invalid, {})
+        if draft.lost:
+            raise WriteFailed(f"the frame also holds the unknown signal at {draft.lost[0].bits}")
+        return draft.data
+
+    def draft(
+        self,
+        written: Signal,
+        pattern: int,
+        invalid: Collection[Signal],
+        offered: Mapping[Signal, int],
+    ) -> Draft:
+        """The same, with the values of other writes that are `offered` to go with it."""
         chosen = {bits: self._multiplexer(bits) for bits in self._multiplexers}
         for bits, selecting in written.conditions:
             if chosen[bits] not in selecting:
@@ -80,22 +132,38 @@ class FrameImage:
         data = self._background(self._pages.get(page, b""))
         fitting = [signal for signal in page if signal.size <= len(data)]
         # What has really been on the bus goes last, to win where signals overlap.
-        for pattern_of in (self._config.layout.get, self._signals.get):
-            for signal in fitting:
-                if (kept := pattern_of(signal)) is not None:
+        start = {signal: self._config.layout[signal] for signal in fitting}
+        latest = {signal: self._signals.get(signal) for signal in fitting}
+        for patterns in (start, self._unreported(), latest, offered):
+            for signal, kept in patterns.items():
+                if kept is not None and signal.size <= len(data) and signal.is_selected(chosen):
                     data = signal.bits.insert(data, kept)
-        overwritten = _covered(written.bits, len(data))
-        for signal in fitting:
+        asked = _covered(written.bits, len(data))
+        carried = [s for s in fitting if _covered(s.bits, len(data)) & ~asked or s in offered]
+        for signal in offered.keys() & carried:
+            asked |= _covered(signal.bits, len(data))
+        lost, is_j1939 = [], self._config.pgn is not None
+        for signal in carried:
             bits = signal.bits
-            is_carried = bits not in self._multiplexers and _covered(bits, len(data)) & ~overwritten
-            if is_carried and (ignorance := self._ignorance(signal, invalid)):
-                if self._config.pgn is None:
+            if bits in self._multiplexers or not _covered(bits, len(data)) & ~asked:
+                continue
+            if self.is_lost(signal):
+                if is_j1939 and signal not in self.without_marker:
+                    data = bits.insert(data, bits.mask)
+                else:
+                    lost.append(signal)
+            elif ignorance := self._ignorance(signal, invalid):
+                if not is_j1939:
                     raise WriteFailed(f"the frame also holds the signal at {bits}, {ignorance}")
                 data = bits.insert(data, bits.mask)
         for signal in page:
             for bits, _ in signal.conditions:
                 data = bits.insert(data, chosen[bits])
-        return written.bits.insert(data, pattern)
+        return Draft(written.bits.insert(data, pattern), carried, lost)
+
+    def _unreported(self) -> Mapping[Signal, int]:
+        """KOM's last writes, where no device reports the frame."""
+        return {} if self._own is None or self._config.listens else self._own.patterns
 
     def _keep(self, data: bytes) -> _Page:
         """Remember the frame's page, and return the signals in it."""
@@ -111,7 +179,7 @@ class FrameImage:
         return tuple(signal for signal in self._config.layout if signal.is_selected(chosen))
 
     def _multiplexer(self, bits: Bits) -> int:
-        start = self._config.layout.get(Signal(bits))
+        start = self._unreported().get(Signal(bits), self._config.layout.get(Signal(bits)))
         return self._chosen.get(
             bits, bits.extract(self._background(b"")) if start is None else start
         )
@@ -126,8 +194,6 @@ class FrameImage:
 
     def _ignorance(self, signal: Signal, invalid: Collection[Signal]) -> str | None:
         """Why sending the signal along would be a guess."""
-        if signal in self._in_doubt:
-            return "whose last write may or may not have taken effect; write it first"
         if signal in self._reported and signal in invalid:
             return "whose value is not valid; wait for the device's frame"
         config = self._config

@@ -17,6 +17,7 @@ from lines.can.frames import ERROR, REMOTE, Frame, shown_id
 from lines.can.links.base import MAX_FILTERS, Link, Sink
 from lines.can.links.opening import opened_link
 from lines.can.model import CanPoint, CanStation, FrameConfig, SignalConfig
+from lines.can.own_writes import OwnWrites, frame_key
 from lines.can.reporting import Reporter
 from lines.can.resolve import resolve_line
 from lines.can.routing import Receive, Receiver, Router
@@ -38,6 +39,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         super().__init__(name, config, context)
         self._link: Link | None = None
         self._senders: dict[CanStation, Sender] = {}
+        self._own_writes: dict[int, OwnWrites] = {}
         self._routes: dict[int, Receive] = {}
         self._is_bus_off = False
         self._browser = CanBrowser(lambda: self.config, lambda: self.stations, self.apply_filters)
@@ -50,6 +52,12 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         yield from resolve_line(definition)
         yield from blind_spots(definition)
 
+    def take_over_from(self, predecessor: Line) -> None:
+        assert isinstance(predecessor, CanLine)
+        theirs, ours = predecessor.config, self.config
+        if (theirs.interface, theirs.channel) == (ours.interface, ours.channel):
+            self._own_writes = predecessor._own_writes
+
     def compile(self) -> None:
         active = dict.fromkeys(each for each in self.stations.values() if each.active)
         for station in list(self._senders):
@@ -59,11 +67,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
         self._routes.clear()
         for station in active:
             config = station.config
-            if config.sends and station not in self._senders:
-                self._senders[station] = Sender(
-                    station, self._usable_link, lambda: self.config.write_timeout, self._reporter
-                )
-            image = self._senders[station].image if config.sends else None
+            image = self._reviewed_sender(station).image if config.sends else None
             receive = Receiver(station, image, self.complain).receive
             for match in config.matches:
                 self._router.add(match, receive)
@@ -71,6 +75,21 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
             if not config.listens and self._link is not None and not self._is_bus_off:
                 station.presume_up()
         self.apply_filters()
+
+    def _reviewed_sender(self, station: CanStation) -> Sender:
+        if station not in self._senders:
+            key = frame_key(station.config)
+            own = self._own_writes.setdefault(key, OwnWrites(self.context.store, self.name, key))
+            self._senders[station] = Sender(
+                station,
+                self._usable_link,
+                lambda: self.config.write_timeout,
+                self._reporter,
+                own,
+                self.context.writer,
+            )
+        self._senders[station].review()
+        return self._senders[station]
 
     def apply_filters(self) -> None:
         if self._link is not None:
@@ -106,8 +125,7 @@ class CanLine(Line[CanLineConfig, FrameConfig, SignalConfig]):
 
     async def write(self, point: CanPoint, raw: Value) -> Delivery:
         command = self.track_write(point)
-        await self._senders[point.station].write(point, raw, command)
-        return Delivery.CONFIRMED
+        return await self._senders[point.station].write(point, raw, command)
 
     def on_frames(self, frames: list[Frame]) -> None:
         """Called by the link."""

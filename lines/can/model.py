@@ -99,9 +99,23 @@ class SignalConfig(CanPointConfig):
             return None
         conversion = conversion_for(self.type, self.scale, self.offset, ())
         pattern = self.pattern_for(conversion.to_raw(self.accept(self.start_value)))
-        if self.type.kind in NUMERIC_KINDS:  # it goes out with other writes, unseen by the core
-            self.check_range(conversion.scale_up(self._number_in(pattern)))
+        self._check_limits(pattern)
         return pattern
+
+    def allows(self, pattern: int) -> bool:
+        """Whether a write could send these bits."""
+        try:
+            self.pattern_for(self._number_in(pattern))
+            self._check_limits(pattern)
+        except BadValue:
+            return False
+        return True
+
+    def _check_limits(self, pattern: int) -> None:
+        """For what goes out with other writes, unseen by the core."""
+        if self.type.kind in NUMERIC_KINDS:
+            conversion = conversion_for(self.type, self.scale, self.offset, ())
+            self.check_range(conversion.scale_up(self._number_in(pattern)))
 
     def _number_in(self, pattern: int) -> int | float:
         bits = self.signal.bits

@@ -85,6 +85,13 @@ class Signal(NamedTuple):
     def size(self) -> int:
         return max([self.bits.size, *(bits.size for bits, _ in self.conditions)])
 
+    def overlaps(self, other: "Signal") -> bool:
+        """Whether they share a bit, on some page that has both."""
+        theirs, blank = dict(other.conditions), bytes(max(self.size, other.size))
+        if any(not patterns & theirs.get(bits, patterns) for bits, patterns in self.conditions):
+            return False
+        return other.bits.extract(self.bits.insert(blank, self.bits.mask)) != 0
+
     def is_selected(self, multiplexers: dict[Bits, int]) -> bool:
         return all(multiplexers.get(bits) in patterns for bits, patterns in self.conditions)
 

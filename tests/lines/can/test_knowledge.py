@@ -96,12 +96,13 @@ async def interrupt(site, outage):
 
 
 @pytest.mark.parametrize("outage", ["link", "bus-off", "stop"])
-async def test_a_command_from_before_an_outage_is_not_repeated(start, outage):
+async def test_an_outage_changes_no_signal_that_was_written(start, outage):
     site = await start(OUTPUTS)
     await site.write("s.a", 1)
     await interrupt(site, outage)
     await site.write("s.b", 2)
-    assert site.kernel.payloads() == ["000100", "000002"]
+    assert site.kernel.payloads() == ["000100", "000102"]
+    assert shown(site["s.a"]) == (1, True, "commanded")
 
 
 @pytest.mark.parametrize("outage", ["link", "bus-off", "stop"])

@@ -21,6 +21,8 @@ def command_payload(
     raw: Value,
     metric: Metric | None,
     will_send: Callable[[Value], None] = lambda _: None,
+    *,
+    by_name: bool = False,
 ) -> bytes:
     """`metric` is what the birth declared, if there was one. Raises BadValue or WriteRejected."""
     config = point.station.line.config
@@ -42,7 +44,7 @@ def command_payload(
     elif metric.datatype in _TEXTS and point.config.type.kind is Kind.TIME:
         raw = presented(Kind.TIME, raw)
     payload = Payload(timestamp=times.now())
-    wire = _add(payload, metric, by_name=config.commands_by_name)
+    wire = _add(payload, metric, by_name=by_name or config.commands_by_name)
     write_value(wire, metric.datatype, raw, metric.field)
     may_be_rounded = metric.datatype in INTEGERS or metric.datatype is DataType.FLOAT
     if may_be_rounded and point.config.type.kind in NUMERIC_KINDS:

@@ -19,7 +19,7 @@ from lines.sparkplug.host.browse import seen_sources
 from lines.sparkplug.host.commands import command_payload
 from lines.sparkplug.host.directory import Directory
 from lines.sparkplug.host.host_states import HostStates
-from lines.sparkplug.host.nodes import Source
+from lines.sparkplug.host.nodes import Node, Source
 from lines.sparkplug.host.presence import Presence
 from lines.sparkplug.host.roster import Roster
 from lines.sparkplug.host.sessions import (
@@ -41,9 +41,11 @@ class Host(Reader):
     def __init__(self, context: FormatContext[MqttLineConfig]) -> None:
         super().__init__(context)
         self._roster = Roster(context)
-        self._sessions = Sessions(context, self._roster)
+        self._sessions = Sessions(context, self._roster, self._recall_commands)
         self._host_states = HostStates(context)
         self._listening: set[Station] = set()
+        self._unsent: dict[Point, SourceId] = {}
+        """The node of each command that waits in the client's queue."""
         self._unheard: set[Source] = set()
         self.sources = self._roster.sources
         host_id = context.config.sparkplug_host_id
@@ -63,6 +65,7 @@ class Host(Reader):
                 if not before.issuperset((*source.points(), *source.stations)):
                     in_need.add(source.node.id)
         self._bury_new_stations()
+        self._host_states.compile(self._state_station)
         for node, named in self._roster.directory.by_node.items():
             waiting = filter(self._roster.is_waiting_for_a_birth, set(named) - listened)
             if any(not each.gone and self._roster.asks_routinely(each) for each in waiting):
@@ -114,6 +117,7 @@ class Host(Reader):
         self._roster.rebirths.on_link_up()
 
     def on_coverage(self, covers: Callable[[str], bool]) -> None:
+        self._host_states.keep_only(covers)
         before = self._unheard
         self._unheard = {s for s in self.sources.values() if not covers(s.id.topic("DATA"))}
         for source in self._unheard - before:
@@ -132,9 +136,8 @@ class Host(Reader):
     # Messages.
 
     def route(self, topic: str) -> Receive | None:
-        if (host_id := host_of_state(topic)) is not None:
-            station = self._roster.directory.station_for(topic, STATE_PREFIX + host_id, host_id)
-            return partial(self._on_state, station if station and station.active else None)
+        if host_of_state(topic) is not None:
+            return partial(self._on_state, self._state_station(topic))
         parsed = parse_topic(topic, nonstandard=self.context.config.nonstandard_topic)
         if parsed is None:
             return None
@@ -153,10 +156,16 @@ class Host(Reader):
             if verb != "CMD" and (source := self.sources.get(source_id)):
                 self._sessions.on_unreadable(source, verb, "the message is past max_packet_size")
 
+    def _state_station(self, topic: str) -> Station | None:
+        host_id = host_of_state(topic) or ""
+        station = self._roster.directory.station_for(topic, STATE_PREFIX + host_id, host_id)
+        return station if station and station.active else None
+
     def _on_state(self, station: Station | None, message: Message, stamp: int) -> None:
         topic, _, _, _ = message
         if self.presence is not None and topic == self.presence.topic:
             self.presence.on_own_state(message)
+        self._host_states.note(topic, station)
         if station is not None:
             self._host_states.show(station, message, stamp)
 
@@ -191,16 +200,29 @@ class Host(Reader):
     async def write(self, point: Point, raw: Value) -> Delivery:
         command = point.station.line.track_write(point)
         target, metric = self._target_of(point)
-        topic, payload = target.topic("CMD"), command_payload(point, raw, metric, command.will_send)
+        by_name = metric is not None and not self.sources[target].has_sure_aliases
+        payload = command_payload(point, raw, metric, command.will_send, by_name=by_name)
+        topic = target.topic("CMD")
 
         def on_sent() -> None:
+            self._unsent.pop(point, None)
             command.mark_sent()
             self.context.expect_echo(topic, payload)
 
-        await self.context.client.command(
-            topic, payload, 0, False, on_sent, deadline=command.deadline
-        )
+        self._unsent[point] = target.of_node
+        try:
+            await self.context.client.command(
+                topic, payload, 0, False, on_sent, deadline=command.deadline
+            )
+        finally:
+            self._unsent.pop(point, None)
         return Delivery.CONFIRMED
+
+    def _recall_commands(self, node: Node) -> None:
+        """The core withdraws those that have not left, and has them built anew."""
+        if point := next((p for p, target in self._unsent.items() if target == node.id), None):
+            line = point.station.line
+            line.context.writer.recall(line)
 
     def _target_of(self, point: Point) -> tuple[SourceId, Metric | None]:
         born = self._roster.born[point.station]

@@ -29,7 +29,17 @@ class Decoded(NamedTuple):
 class Source:
     """A node's own metrics, or one device's."""
 
-    __slots__ = ("count", "id", "is_dead", "kept", "members", "node", "raw_receivers", "stations")
+    __slots__ = (
+        "count",
+        "has_lost",
+        "id",
+        "is_dead",
+        "kept",
+        "members",
+        "node",
+        "raw_receivers",
+        "stations",
+    )
 
     def __init__(self, source_id: SourceId, node: "Node") -> None:
         self.id = source_id
@@ -37,12 +47,18 @@ class Source:
         self.members: Members | None = None
         """Set from a birth until its session ends."""
         self.count = 0
+        self.has_lost = False
+        """Since its birth. What was lost may have been a birth with other aliases."""
         self.is_dead = False
         """A death certificate is the last that was heard of it on this connection."""
         self.kept: dict[Point, Reading] | None = None
         """Its values, while it is known only from queued messages."""
         self.stations: list[Station] = []
         self.raw_receivers: list[Receive] = []
+
+    @property
+    def has_sure_aliases(self) -> bool:
+        return not (self.has_lost or self.node.sequence.has_gap)
 
     def points(self) -> Iterator[Point]:
         for metric in self.members.leaves() if self.members else ():
@@ -51,6 +67,7 @@ class Source:
 
     def report_loss(self, reason: str) -> None:
         """Nodes report by exception, so any value may have changed in a message that was lost."""
+        self.has_lost = True
         if self.kept is not None:
             self.kept.clear()
         for station in self.stations:

@@ -13,6 +13,7 @@ Time stamps order nothing here: seq does, and a metric that has not changed has 
 
 import asyncio
 import time
+from collections.abc import Callable
 from typing import Any
 
 from kom import times
@@ -40,7 +41,14 @@ _NOT_IN_BIRTH = "the birth certificate has no such metric"
 
 
 class Sessions:
-    def __init__(self, context: FormatContext[MqttLineConfig], roster: Roster) -> None:
+    def __init__(
+        self,
+        context: FormatContext[MqttLineConfig],
+        roster: Roster,
+        on_change: Callable[[Node], None] = lambda _: None,
+    ) -> None:
+        """`on_change` hears of a birth, an end or a gap: what the aliases mean may differ."""
+        self._on_change = on_change
         self._context = context
         self._roster = roster
         self._metric_count = 0
@@ -138,6 +146,7 @@ class Sessions:
             return
         if node.gap_timer is None:
             self._waiting.add(node)
+            self._on_change(node)
             loop = asyncio.get_running_loop()
             node.gap_timer = loop.call_later(config.reorder_timeout, self._give_up, node)
         is_full = sequence.is_full or sequence.held_size * len(self._waiting) > config.max_held_size
@@ -310,7 +319,8 @@ class Sessions:
 
     def _set_members(self, source: Source, members: Members | None, count: int) -> None:
         self._metric_count += count - source.count
-        source.members, source.count = members, count
+        source.members, source.count, source.has_lost = members, count, False
+        self._on_change(source.node)
 
 
 def _report_loss(node: Node) -> None:

@@ -54,7 +54,6 @@ class PointState(NamedTuple):
     reason: str | None
     origin: Origin | None
     read_at: int
-    may_refill: bool
 
 
 class PastSample(NamedTuple):
@@ -64,7 +63,13 @@ class PastSample(NamedTuple):
     time: int
 
 
-class Point(Generic[PointConfigT]):
+class _HotSlots:
+    """What every reading touches. In a base class, it shares a cache line with the header."""
+
+    __slots__ = ("shortcut", "taps", "time", "value")
+
+
+class Point(_HotSlots, Generic[PointConfigT]):
     """`time` is that of the latest reading; taps hear only of changes."""
 
     __slots__ = (
@@ -79,11 +84,7 @@ class Point(Generic[PointConfigT]):
         "priority",
         "reason",
         "short_name",
-        "shortcut",
         "station",
-        "taps",
-        "time",
-        "value",
     )
 
     def __init__(self, name: str, config: PointConfigT, station: "Station", time: int) -> None:
@@ -195,7 +196,7 @@ class Point(Generic[PointConfigT]):
         self.value = value
         self.time = time
         self.reason = self._read_at = None
-        self.may_refill = False
+        self.may_refill = self.may_refill and origin is Origin.SIMULATED
         if self._before_command is not None:
             self._drop_command()
         if origin is not Origin.LIVE:
@@ -239,11 +240,11 @@ class Point(Generic[PointConfigT]):
             self.value, self.reason, self.origin = None, NO_VALUE_YET, None
 
     def state(self) -> PointState:
-        return PointState(self.value, self.reason, self.origin, self.read_at, self.may_refill)
+        return PointState(self.value, self.reason, self.origin, self.read_at)
 
     def return_to(self, state: PointState) -> None:
         """Without telling anybody."""
-        self.value, self.reason, self.origin, self._read_at, self.may_refill = state
+        self.value, self.reason, self.origin, self._read_at = state
 
     def inherit(self, former: "Point") -> None:
         """From the point that a reload has replaced, and that had the same source."""

@@ -124,6 +124,7 @@ def test_a_dead_link_shows_a_command_that_the_kernel_delivers_late(monkeypatch, 
     [
         "simulate, write obeyed 3, reload_line",
         "with second_station, report, die, stop, revive, start, wait 3",
+        "with second_station, write adjusted, die unretained, simulate, revive, start",
         "with second_station, stop, report retained, wait 15, report, start, wait 12",
         "with second_station, stop, report retained, fall_silent, report_old, start",
         "with kept_session, cut_link, die, revive, fall_silent, restore_link, wait 3",

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -67,6 +68,11 @@ class Workload:
 
 
 def feed_kom(kom: Kom, feeder: Feeder, work: Feed) -> float:
+    feeder.accept()
+    return take_turn(kom, feeder, work)
+
+
+def take_turn(kom: Kom, feeder: Feeder, work: Feed) -> float:
     def applied(values: Mapping[str, float], station: str) -> bool:
         # One point: asking for the counters of all the stations would cost the driver more.
         point = kom.get(f"/api/points/plant.{station}.{FIELDS[-1]}")
@@ -75,14 +81,14 @@ def feed_kom(kom: Kom, feeder: Feeder, work: Feed) -> float:
     def received() -> int:
         return int(kom.get("/api/lines")["lines"][0]["counters"]["received"])
 
-    feeder.accept()
+    warmed_up = received() + len(work.warm_up)
     feeder.send(work.warm_up)
-    wait_for(lambda: received() == len(work.warm_up))
+    wait_for(lambda: received() == warmed_up)
     before = cpu_seconds(kom.process.pid)
     feeder.send(work.measured)
     wait_for(lambda: applied(work.last_values, work.last_station))
     spent = cpu_seconds(kom.process.pid) - before
-    if received() != len(work.warm_up) + work.count:
+    if received() != warmed_up + work.count:
         raise RuntimeError("the driver did not apply every message")
     return work.count / spent
 
@@ -133,13 +139,17 @@ def over_station_counts(count: int, runs: int, sizes: Sequence[int] = (10, 100, 
 
 
 def beside_checkout(count: int, runs: int, other: Path) -> None:
+    """Both drivers stay up and take short turns, as a machine's speed drifts within seconds."""
     for qos in (0, 1):
         work = Workload(1000, count, qos)
-        contenders = {
-            "kom": partial(measure_kom, work),
-            other.name: partial(measure_kom, work, other),
-        }
-        compare(f"Messages per CPU-second, 1,000 topics, QoS {qos}", contenders, runs)
+        with ExitStack() as stack:
+            contenders = {}
+            for name, checkout in (("kom", ROOT), (other.name, other)):
+                feeder = stack.enter_context(Feeder())
+                kom = stack.enter_context(running_kom(work.site(feeder.port), checkout))
+                feeder.accept()
+                contenders[name] = partial(take_turn, kom, feeder, work)
+            compare(f"Messages per CPU-second, 1,000 topics, QoS {qos}", contenders, runs)
 
 
 def main() -> None:

@@ -140,7 +140,7 @@ async def test_a_repeat_after_a_restart_is_a_replay(tmp_path, age, is_valid):
         await site.write("pump", True)
         assert await site.record_at(stamp, ALL_OFF) == "008....002"
         assert (site.pump.valid, site.station.state == "StOn") == (is_valid, is_valid)
-        assert site.pump.origin == ("retained" if is_valid else None)
+        assert site.pump.origin == "retained"
 
 
 async def test_a_late_repeat_leaves_the_command_to_the_next_record(tmp_path, wait):

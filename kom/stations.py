@@ -43,11 +43,12 @@ class Station(Generic[StationConfigT, PointConfigT]):
     __slots__ = (
         "_before_simulation",
         "_clock",
+        "_counters",
         "_hard_error_at",
+        "_received",
         "_watchdog",
         "active",
         "config",
-        "counters",
         "error",
         "full_name",
         "gone",
@@ -64,7 +65,8 @@ class Station(Generic[StationConfigT, PointConfigT]):
         self.config = config
         self.line = line
         self.points: list[Point[PointConfigT]] = []
-        self.counters: Counter[str] = Counter()
+        self._counters: Counter[str] = Counter()
+        self._received = 0
         self.mode = config.mode
         self.active = config.mode is Mode.ON
         """Whether the line may talk to the device and touch its points."""
@@ -76,6 +78,17 @@ class Station(Generic[StationConfigT, PointConfigT]):
         self.gone: Gone | None = None
         """The device's will or death. Only the device ends it, no event of KOM's own."""
         self.is_mode_persistent = False
+
+    @property
+    def counters(self) -> Counter[str]:
+        if self._received:
+            self._counters["received"] += self._received
+            self._received = 0
+        return self._counters
+
+    @counters.setter
+    def counters(self, counters: Counter[str]) -> None:
+        self._counters, self._received = counters, 0
 
     @property
     def clock(self) -> DeviceClock:
@@ -128,6 +141,12 @@ class Station(Generic[StationConfigT, PointConfigT]):
         if self.error is not None:
             self.gone = None
             self._come_up()
+
+    def mark_received(self) -> None:
+        """`mark_up`, and one more in the counter `received`, at half the cost of the two."""
+        self._received += 1
+        if self.error is not None or self._watchdog is not None:
+            self.mark_up()
 
     def presume_up(
         self, *, heard_at: float | None = None, alive_after: float | None = None

@@ -149,7 +149,8 @@ class Dispatcher:
                 fingerprints.append(hash(payload))
                 if len(fingerprints) > MOST_FINGERPRINTS:
                     source.trim()
-                route.deliver(message, stamp, None)
+                deliver = route.deliver
+                deliver(message, stamp, None)
             else:
                 is_usual = False
                 self._apply_with_care(message, route, now)

@@ -116,11 +116,10 @@ class Receiver:
             document = loads(message[1])
         except JSONDecodeError:
             return self.receive(message, stamp, replay)
-        station = self._station
-        station.counters["received"] += 1
-        station.mark_up()
+        self._station.mark_received()
+        get_all = self._get_flat
         try:
-            values = self._get_flat(document)
+            values = get_all(document)
         except (LookupError, TypeError):
             assert self._fields is not None
             return self._fields.apply(document, stamp)

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from tests.support import libmodbus
-from tools.bench import footprint, latency, modbus, mqtt_json, sparkplug
+from tools.bench import footprint, gateway, latency, modbus, mqtt_json, sparkplug
 from tools.bench.chart import chart
 from tools.bench.feeder import Feeder
 from tools.bench.harness import ROOT, compare, describe_machine, running_kom
@@ -62,7 +62,9 @@ def main() -> None:
         sparkplug.against_peer(count, runs, by_alias=each, shuffled=False) for each in (False, True)
     )
     with tempfile.TemporaryDirectory() as folder:
-        floats = modbus.tcp(libmodbus.build(Path(folder)), seconds=2, runs=runs)
+        server = libmodbus.build(Path(folder))
+        floats = modbus.tcp(server, seconds=2, runs=runs)
+        job = gateway.side_by_side(server, seconds=10, runs=min(runs, 3))
     variants, delays, sizes = _variants(count, runs), latency.measure_all(), footprint.measure_all()
 
     print("\nTargets")
@@ -84,6 +86,13 @@ def main() -> None:
     _judge("idle, % of a core", sizes["idle"] * 100, most=0.5)
     growth = variants["1,000 points"] / variants["100,000 points"]
     _judge("cost of a message, 100,000 to 1,000 points", growth, most=1.3)
+    edge, polling = job[gateway.EDGE], job[gateway.POLLING]
+    _judge(
+        "Sparkplug edge, times the CPU of polling", edge.cpu_percent / polling.cpu_percent, most=4
+    )
+    _judge("Sparkplug edge, MB", edge.megabytes, most=64)
+    for uplink in (gateway.PUBLISH, gateway.EDGE):
+        _judge(f"{uplink}, % of changes received", job[uplink].received_percent, least=99)
 
     groups = {
         "JSON at QoS 0, messages per CPU-second": qos0,

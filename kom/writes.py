@@ -424,7 +424,7 @@ def _check_reachable(point: Point) -> None:
 def _check_limits(point: Point, asked: Any, raw: Value) -> None:
     if point.config.type.kind in NUMERIC_KINDS and not isinstance(raw, str):
         sent = point.conversion.scale_up(raw)
-        if isinstance(raw, float) and math.isclose(sent, asked, rel_tol=_F32_PRECISION):
+        if raw % 1 and math.isclose(sent, asked, rel_tol=_F32_PRECISION):
             return  # or a limit that no f32 can hold could never be written
         try:
             point.config.check_range(sent)

@@ -51,7 +51,8 @@ def check_line(line: LineDefinition) -> Iterator[Finding]:
 
 def _is_unwatched(line: MqttLineConfig, station: StationDefinition) -> bool:
     config = station.config
-    if config.timeout or config.station_will_topic:
+    # A setting that has a mistake is unset. It counts as given, and must not end the other checks.
+    if any(getattr(config, key, True) for key in ("timeout", "station_will_topic")):
         return False
     if load_format(inherited(config, line, "payload_type")).has_own_topics:
         return False

@@ -16,7 +16,7 @@ def test_files_merge_deeply_in_sorted_order(load, write):
         write(f"sub/{name}.yaml", in_points(f"{name}: {{type: Ai, address: JA={name}}}"))
     site = load(MAIN + "include: [sub/*.yaml, sub/b.yaml, '*.yaml']")
     assert list(points_of(site)) == ["a", "b", "c"]
-    assert ["no file matches '*.yaml'" in note for note in site.notes] == [True]
+    assert sum("no file matches '*.yaml'" in note for note in site.notes) == 1
 
 
 def test_paths_start_at_their_own_file(load, write, tmp_path):

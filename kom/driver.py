@@ -2,13 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Self
 
+from kom import times
 from kom.config.apart import load_here
 from kom.config.problems import ConfigError
 from kom.config.site import LineDefinition, Site
+from kom.config.standing import Standing
+from kom.config.variables import Variables, with_cure_for_unset
 from kom.errors import KomError
 from kom.line import Line, LineContext
 from kom.modes import Modes
@@ -41,6 +44,10 @@ class Driver:
         self.writer = Writer(self.store, self.table)
         self.modes = Modes(self.store)
         self.on_reloaded: list[Callable[[], object]] = []
+        self.standing = Standing()
+        self.on_standing: list[Callable[[], object]] = []
+        """Called after every reload, a failed one too."""
+        self._variables = Variables.at_start(site.environ)
         self._context = LineContext(self.table, self.writer, site.state_dir, self.store)
         self._only_lines = only_lines
         self.lines: dict[str, Line] = {
@@ -68,24 +75,53 @@ class Driver:
         await asyncio.gather(*(self._stop(line) for line in self.lines.values()))
         await self.store.close()
 
-    async def reload(self) -> Differences:
-        """Apply the file as it is now. Raises ConfigError, and then nothing has changed."""
+    async def reload(self, variables: Mapping[str, str] | None = None) -> Differences:
+        """Apply the file as it is now. Raises ConfigError, and then nothing has changed.
+
+        `variables` take the place of the environment, for later reloads too.
+        """
         async with self._changing:
             try:
-                site = await asyncio.to_thread(self.load, self.site.path, self.site.environ)
+                found = await self._load_and_apply(variables)
             except ConfigError as error:
                 log.error("the configuration has errors, so nothing was changed")
                 for problem in error.problems:
                     log.error("%s", str(problem).replace("\n ", ";"))
+                self._note_reload(list(map(str, error.problems)), self.standing.needs_restart)
                 raise
-            found = await self._apply(site)
-            for listener in self.on_reloaded:
-                listener()
+            except Exception as error:
+                log.exception("the reload failed unexpectedly")
+                cause = f"an internal error ({type(error).__name__}) left it unfinished; restart"
+                self._note_reload([cause], self.standing.needs_restart)
+                raise
+            self._note_reload([], found.needs_restart)
+        if self.standing.warning:
+            log.warning("%s", self.standing.warning)
         counts = [
             f"{len(names)} {key.replace('_', ' ')}" for key, names in asdict(found).items() if names
         ]
         log.info("reloaded: %s", ", ".join(counts) or "nothing has changed")
         return found
+
+    async def _load_and_apply(self, given: Mapping[str, str] | None) -> Differences:
+        variables = replace(self._variables, values=self.site.environ)
+        if given is not None:
+            variables = variables.replaced_by(given)
+        try:
+            site = await asyncio.to_thread(self.load, self.site.path, variables.values)
+        except ConfigError as error:
+            raise (with_cure_for_unset(error) if given is None else error) from None
+        self._variables, site.environ = variables, variables.values
+        found = await self._apply(site)
+        found.needs_restart += variables.needs_restart
+        for listener in self.on_reloaded:
+            listener()
+        return found
+
+    def _note_reload(self, errors: list[str], needs_restart: list[str]) -> None:
+        self.standing = Standing(errors, needs_restart, times.now())
+        for listener in self.on_standing:
+            listener()
 
     async def _apply(self, site: Site) -> Differences:
         found, decisions, wanted = Differences(), Decisions(), self._chosen(site)

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import signal
-import time
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
@@ -12,10 +11,11 @@ from dataclasses import dataclass
 from kom import __version__, systemd
 from kom.api.server import listening
 from kom.config.apart import load_in_new_process
-from kom.config.problems import ConfigError
 from kom.config.site import Site
 from kom.driver import STOP_GRACE, Driver
 from kom.log import logging_to
+from kom.reload_requests import open_reload_socket, reload_on
+from kom.text import printable
 
 log = logging.getLogger("kom")
 
@@ -66,30 +66,25 @@ async def serve(
             log.info("kom %s runs %s (points: %d)", __version__, site.path, points)
             if service.sedona_url:
                 log.info("the Sedona protocol listens on %s", service.sedona_url)
+            service.driver.on_standing.append(lambda: _show_status(service))
+            reload_socket = await open_reload_socket(service.driver)
             log.info("the API listens on %s", service.url)
-            chores = [_reload_on(hangup, service.driver), systemd.feed_watchdog()]
+            chores = [reload_on(hangup, service.driver), systemd.feed_watchdog()]
             tasks = list(map(asyncio.create_task, chores))
             systemd.notify("READY=1", f"STATUS=The API listens on {service.url}")
             await stop.wait()
             systemd.notify("STOPPING=1")
+            if reload_socket is not None:
+                reload_socket.close()
             for task in tasks:
                 task.cancel()
             log.info("stopping")
         log.info("stopped")
 
 
-async def _reload_on(hangup: asyncio.Event, driver: Driver) -> None:
-    while True:
-        await hangup.wait()
-        hangup.clear()
-        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        try:
-            await asyncio.shield(driver.reload())
-        except ConfigError:  # the driver has logged why
-            pass
-        except Exception:
-            log.exception("the reload failed unexpectedly")
-        systemd.notify("READY=1")
+def _show_status(service: Service) -> None:
+    text = service.driver.standing.warning or f"The API listens on {service.url}"
+    systemd.notify(f"STATUS={printable(text)}")
 
 
 @contextmanager

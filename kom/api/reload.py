@@ -1,4 +1,4 @@
-"""The route that reloads the configuration."""
+"""The routes that reload the configuration, and tell how the last reload went."""
 
 import asyncio
 from dataclasses import asdict
@@ -12,6 +12,12 @@ from kom.config.problems import ConfigError
 
 def install(app: web.Application) -> None:
     app.router.add_post("/api/reload", _reload)
+    app.router.add_get("/api/reload", _standing)
+
+
+async def _standing(request: web.Request) -> web.Response:
+    check_query(request)
+    return json_response(request.app[DRIVER].standing.describe())
 
 
 async def _reload(request: web.Request) -> web.Response:

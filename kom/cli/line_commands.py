@@ -3,6 +3,7 @@
 import argparse
 
 from kom.cli.arguments import Arguments, Commands, name
+from kom.cli.driver_commands import last_reload
 from kom.cli.output import print_json, print_table, warn
 from kom.client import Client, Document
 from kom.point_text import unsaved_warning
@@ -21,9 +22,12 @@ def register(commands: Commands) -> None:
 
 def _status(client: Client, arguments: Arguments) -> None:
     lines, store = client.lines(), client.request("GET", "/api/store")
+    reload = last_reload(client)
     if arguments.json:
-        print_json({"lines": lines, "store": store})
+        print_json({"lines": lines, "store": store, "reload": reload})
         return
+    if reload.get("warning"):
+        print(f"WARNING: {printable(reload['warning'])}\n")
     print_table(
         ("LINE", "PROTOCOL", "LINK", "COUNTERS", "ERROR"),
         [

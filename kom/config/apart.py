@@ -57,7 +57,7 @@ def load_in_new_process(path: Path, environ: Mapping[str, str] | None = None) ->
         return load_here(path, environ)
     with child:
         assert child.stdout is not None
-        return _taken_over(path, child.stdout)
+        return _taken_over(path, child.stdout, environ)
 
 
 def _hand_over(path: Path, pipe: IO[bytes]) -> None:
@@ -75,7 +75,7 @@ def _hand_over(path: Path, pipe: IO[bytes]) -> None:
         pipe.write(answer)
 
 
-def _taken_over(path: Path, pipe: IO[bytes]) -> Site:
+def _taken_over(path: Path, pipe: IO[bytes], environ: Mapping[str, str] | None = None) -> Site:
     try:
         answer: Site | ConfigError | None = unpack(pipe)
     except (EOFError, pickle.UnpicklingError):
@@ -83,7 +83,7 @@ def _taken_over(path: Path, pipe: IO[bytes]) -> Site:
         raise refusal(Place(str(path), 1), message) from None
     if isinstance(answer, ConfigError):
         raise answer
-    return answer or load_here(path)
+    return answer or load_here(path, environ)
 
 
 if __name__ == "__main__":

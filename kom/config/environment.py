@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from kom.config.suggestions import did_you_mean
 
 MAX_VALUE_LENGTH = 2**20
+UNSET = re.compile(r"the environment variables? [\w, ]+ (is|are) not set$")
+"""Finds the message about an unset variable."""
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_][A-Za-z0-9_]*)(?::-((?:(?!\$\{)[^}])*))?\})?")
 _ESCAPE_HINT = "for the characters ${ themselves, write $${"

@@ -78,7 +78,12 @@ check "a reload adds a station" 'cansend vcan0 300#07; shows can.extra.b " 7 .* 
 echo 'nonsense: 1' >>/etc/kom/stations.yaml
 systemctl reload kom 2>/dev/null && echo "FAILED: a bad file was reloaded" && exit 1
 check "a bad file fails the reload, and the driver goes on" '[ "$(process)" = "$first" ]'
+check "the unit's status says so" 'systemctl show -P StatusText kom | grep nonsense'
 sed -i '$d' /etc/kom/stations.yaml
+echo 'LATE_ID=0x301' >/etc/kom/environment && chmod 600 /etc/kom/environment
+echo '      late: {address: "${LATE_ID}", points: {b: {type: Ci, address: "0|8@1+"}}}' >>/etc/kom/stations.yaml
+systemctl reload kom
+check "a reload takes a new variable" 'cansend vcan0 301#08; shows can.late.b " 8 .* ok"'
 
 kill -STOP "$first"
 sleep 60

@@ -39,6 +39,10 @@ if [ $# = 0 ]; then
     install -d -m 750 -g kom /etc/kom
     printf 'state_dir: /var/lib/kom\n\nlines:\n' >/etc/kom/stations.yaml
   fi
+  # Each version keeps its unit, for the way back: an older program may not know a newer unit's flags.
+  if [ -d "$root/current" ] && [ -e /etc/systemd/system/kom.service ]; then
+    cp /etc/systemd/system/kom.service "$root/current/kom.service"
+  fi
   install -m 644 "$bundle/kom.service" /etc/systemd/system/kom.service
   mkdir -p /usr/local/bin
   ln -sfn "$root/current/bin/kom" /usr/local/bin/kom

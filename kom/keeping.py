@@ -21,6 +21,12 @@ class Record(NamedTuple):
     """The device itself gave it as history."""
 
 
+class TransientRecord(Record):
+    """A value that its source calls not worth keeping: forwarded live, and never stored."""
+
+    __slots__ = ()
+
+
 class KeptValues(Protocol):
     """Small JSON values by key, which outlast a restart."""
 
@@ -46,7 +52,8 @@ class KeptReceipts(Protocol):
 
     def __contains__(self, key: int) -> bool: ...
 
-    def add(self, keys: list[int]) -> None: ...
+    def add(self, keys: list[int], *, is_own_reason: bool = True) -> None:
+        """Without `is_own_reason`, they are stored only along with something else."""
 
 
 class KeptOutbox(Protocol):
@@ -57,10 +64,27 @@ class KeptOutbox(Protocol):
     added: asyncio.Event
     is_loaded: bool
 
+    @property
+    def is_flowing(self) -> bool:
+        """Set it while delivering. Records then reach the disk only if they linger."""
+
+    @is_flowing.setter
+    def is_flowing(self, is_flowing: bool) -> None: ...
+
     def __len__(self) -> int: ...
 
-    def follow(self, selector: Callable[[Any], object] | None) -> None:
-        """Record every change of the points that the selector accepts."""
+    def follow(self, selector: Callable[[Any], object] | None, *, with_state: bool = False) -> None:
+        """Record every change of the points that the selector accepts.
+
+        `with_state` adds each one's state when it is first followed, and an invalid record when it
+        no longer is. A peer needs that unless the protocol has births.
+        """
+
+    def restate(self) -> None:
+        """Record the present state of them all again."""
+
+    def set_aside(self, record: Record, cause: str) -> None:
+        """Give up one record that the peer refuses."""
 
     def add(
         self,
@@ -110,6 +134,18 @@ class Keeper(Protocol):
 
     def when_committed(self, callback: Callable[[], object]) -> None:
         """Call back once all taken so far is on disk; or, when the disk fails, without that."""
+
+    def when_safe(
+        self, callback: Callable[[], object], messages: int = 1, samples: int = 0
+    ) -> None:
+        """Call back once all taken so far is on disk or delivered, without hurrying a commit.
+
+        `samples` of them can wait longer, as their source keeps them until the call. When the disk
+        has failed for long, the store's `on_failure` decides.
+        """
+
+    def hurry_safety(self) -> None:
+        """Those who wait in `when_safe` are holding something up."""
 
     def commit_soon(self) -> None:
         """Without waiting for `commit_interval`."""

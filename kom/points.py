@@ -344,8 +344,7 @@ class Point(_HotSlots, Generic[PointConfigT]):
 
     def report_status(self) -> None:
         """The hold, origin or pending write has changed. That is no new sample for the store."""
-        with self.station.line.table.transient():
-            self.report()
+        self.station.line.table.report_status(self)
 
     def describe(self) -> dict[str, Any]:
         """The POINT object of the HTTP API."""

@@ -37,6 +37,7 @@ class Watch:
     selector: Selector
     tap: Tap
     on_past: Callable[[PastSample], object] | None = None
+    on_join: Tap | None = None
 
 
 class PointTable:
@@ -48,10 +49,13 @@ class PointTable:
         self._indexes: dict[Station, dict[str, Point]] = {}
         """A station's points by name, made when one is first asked for."""
         self._watches: list[Watch] = []
+        self._last_taps: tuple[Tap, ...] = ()
         self.on_station_changed: list[Callable[[Station | None], object]] = []
         """Called when a station goes up or down; with None, when points have come or gone."""
         self.is_transient = False
         """Set while a line reports a value that its device says is not worth keeping."""
+        self.is_status = False
+        """Set, with `is_transient`, while only a hold, an origin or a pending write is news."""
         self.revision = 0
         """Rises whenever a point comes or goes, for those who keep an index of their own."""
 
@@ -80,7 +84,11 @@ class PointTable:
             self._indexes[station][point.short_name] = point
         self._revise()
         if self._watches:
-            point.taps = tuple(watch.tap for watch in self._watches if watch.selector(point))
+            watches = [watch for watch in self._watches if watch.selector(point)]
+            point.taps = self._shared_taps(tuple(watch.tap for watch in watches))
+            for watch in watches:
+                if watch.on_join is not None:
+                    watch.on_join(point)
             point.report()
 
     def refresh(self, point: Point) -> None:
@@ -115,16 +123,31 @@ class PointTable:
         for listener in self.on_station_changed:
             listener(station)
 
+    def report_status(self, point: Point) -> None:
+        was, self.is_status = self.is_status, True
+        try:
+            with self.transient():
+                point.report()
+        finally:
+            self.is_status = was
+
     def report_past(self, sample: PastSample) -> None:
         for watch in self._watches:
             if watch.on_past is not None and watch.tap in sample.point.taps:
                 watch.on_past(sample)
 
     def watch(
-        self, selector: Selector, tap: Tap, on_past: Callable[[PastSample], object] | None = None
+        self,
+        selector: Selector,
+        tap: Tap,
+        on_past: Callable[[PastSample], object] | None = None,
+        on_join: Tap | None = None,
     ) -> Watch:
-        """Call `tap` after each change of the selected points, present and future."""
-        watch = Watch(selector, tap, on_past)
+        """Call `tap` after each change of the selected points, present and future.
+
+        `on_join` is called for a selected point that is added later, before its first change.
+        """
+        watch = Watch(selector, tap, on_past, on_join)
         self._watches.append(watch)
         self._retap(watch, lambda taps: (*taps, tap))
         return watch
@@ -132,6 +155,11 @@ class PointTable:
     def unwatch(self, watch: Watch) -> None:
         self._watches.remove(watch)
         self._retap(watch, lambda taps: tuple(tap for tap in taps if tap is not watch.tap))
+
+    def _shared_taps(self, taps: tuple[Tap, ...]) -> tuple[Tap, ...]:
+        if tuple(map(id, taps)) != tuple(map(id, self._last_taps)):
+            self._last_taps = taps
+        return self._last_taps
 
     def _revise(self) -> None:
         self.revision += 1

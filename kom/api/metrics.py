@@ -77,6 +77,11 @@ def _store(store: dict[str, Any]) -> Iterator[Metric]:
     yield GaugeMetricFamily("kom_store_failing", "1 while the disk fails.", bool(store["error"]))
     yield GaugeMetricFamily("kom_store_bytes", "In use in the store's file.", store["bytes"])
     yield CounterMetricFamily("kom_store_set_aside", "Damaged files.", len(store["set_aside"]))
+    yield GaugeMetricFamily("kom_store_warnings", "As in kom status.", len(store["warnings"]))
+    if store["bytes_written"] is not None:
+        yield CounterMetricFamily(
+            "kom_store_written_bytes", "To the flash.", store["bytes_written"]
+        )
     for key, count in store["counters"].items():
         yield CounterMetricFamily(f"kom_store_{key}", f"Store: {key}.", count)
     waiting = GaugeMetricFamily("kom_outbox_samples", "Not yet delivered.", labels=["line"])

@@ -64,13 +64,19 @@ def _status(client: Client, arguments: Arguments) -> None:
     if kept:
         print(f"\npersistent modes: {printable(', '.join(kept))}")
     if store["open"] or store["error"]:
+        warnings = store.get("warnings", [])
+        health = "works, with warnings" if warnings else "ok"
         facts = [
-            f"FAILING: {store['error']}" if store["error"] else "ok",
+            f"FAILING: {store['error']}" if store["error"] else health,
             f"{store['bytes']:,} bytes",
         ]
+        if (a_day := store.get("bytes_written_a_day")) is not None:
+            facts.append(f"writes {a_day / 1e6:,.0f} MB a day")
         facts += [_counters(store), *(f"outbox {n}: {c}" for n, c in store["outboxes"].items())]
         facts += [f"a damaged file is kept as {path}" for path in store["set_aside"]]
         print(f"\nstore: {printable('; '.join(facts))}")
+        for warning in warnings:
+            print(f"  {printable(warning)}")
 
 
 def _counters(owner: Document) -> str:

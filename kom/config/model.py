@@ -209,3 +209,7 @@ class StoreConfig(Settings):
     )
     commit_gap: Duration = setting("The least time between two commits.", default=0.01)
     max_pending: Count = setting("Samples that may wait in memory for the disk.", default=200_000)
+    on_failure: Annotated[str, one_of(("live", "hold"))] = setting(
+        "After 10 s of a failing disk: keep values live, or hold acknowledgements back.",
+        default="live",
+    )

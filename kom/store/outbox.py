@@ -1,34 +1,39 @@
 """What an uplink still has to deliver, in order.
 
-The newest records are in memory too. One that is confirmed before the next commit never reaches the
+The newest records are in memory too. While the uplink delivers, only those that linger reach the
 disk, so a healthy uplink costs almost no flash writes.
 """
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Awaitable, Callable
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, NamedTuple
 
+from kom import times
 from kom.keeping import Record as Record
-from kom.points import PastSample, Point
+from kom.keeping import TransientRecord
 from kom.store.agenda import Agenda
 from kom.store.database import OpenFile, insert_rows
+from kom.store.follower import Follower
 from kom.store.parts import Part
-from kom.store.samples import is_worth_keeping, restored, stored
-from kom.table import PointTable, Selector, Watch
+from kom.store.samples import restored, stored
+from kom.table import PointTable, Selector
 from kom.values import PointType
 
 KEPT_IN_MEMORY = 2000
 MOST_TEXT = 8 * 2**20
 """Characters of text, and elements of arrays, in memory."""
+_LISTED = 10
 _ROW_BYTES = 48
 _SIZE = f"coalesce(sum({_ROW_BYTES} + coalesce(length(reason), 0)"
 _SIZE += " + CASE WHEN typeof(value) IN ('text', 'blob') THEN length(value) ELSE 0 END), 0)"
 _RANGE = "FROM outbox WHERE uplink = ? AND id BETWEEN ? AND ?"
 _LAST_ID = 2**63 - 1
 
+_new = tuple.__new__
 log = logging.getLogger("store")
 
 
@@ -44,7 +49,7 @@ class _Batch(NamedTuple):
 
 class Outbox(Part):
     def __init__(self, name: str, agenda: Agenda, table: PointTable, read: Reader) -> None:
-        self._name, self._agenda, self._table, self._read = name, agenda, table, read
+        self._name, self._agenda, self._read = name, agenda, read
         self.max_size = 64 * 2**20
         self.last_id = 0
         self.added = asyncio.Event()
@@ -55,26 +60,49 @@ class Outbox(Part):
         self._disk_only_up_to = 0
         self._confirmed: list[tuple[int, int]] = []
         self._being_deleted: list[tuple[int, int]] = []
-        self._watch: Watch | None = None
-        self._unwritten = self._text_since_count = 0
+        self._first = 1
+        """No record in memory has a lower id."""
+        self._stored_up_to = self._safe_up_to = 0
+        self._is_flowing = self._is_overdue = False
+        self._review: asyncio.TimerHandle | None = None
+        self.follower = Follower(table, self)
+        self.refused: deque[dict[str, str]] = deque(maxlen=_LISTED)
+        """The latest records that were set aside."""
+        self._text_since_count = 0
         self.is_loaded = False
 
     def __len__(self) -> int:
         return self._rows_on_disk + sum(number > self._written_up_to for number in self._recent)
 
-    def follow(self, selector: Selector | None) -> None:
-        """Record every change of these points from now on."""
-        table = self._table
-        if self._watch is not None:
-            table.unwatch(self._watch)
-        self._watch = table.watch(selector, self._on_change, self._on_past) if selector else None
+    def follow(self, selector: Selector | None, *, with_state: bool = False) -> None:
+        self.follower.follow(selector, with_state)
 
-    def _on_change(self, point: Point) -> None:
-        if is_worth_keeping(point):
-            self.add(point.name, point.config.type, point.time, point.value, point.reason)
+    def restate(self) -> None:
+        self.follower.restate()
 
-    def _on_past(self, past: PastSample) -> None:
-        self.add(past.point.name, past.point.config.type, past.time, past.value, past.reason, True)
+    @property
+    def is_flowing(self) -> bool:
+        return self._is_flowing
+
+    @is_flowing.setter
+    def is_flowing(self, is_flowing: bool) -> None:
+        was, self._is_flowing = self._is_flowing, is_flowing
+        if is_flowing and not was:
+            self.follower.restate_transients()
+        elif was and not is_flowing and self.has_unwritten:
+            self._agenda.touch()
+
+    @property
+    def has_unwritten(self) -> bool:
+        return not self.is_safe_up_to(self.last_id)
+
+    def is_safe_up_to(self, last_id: int) -> bool:
+        """Whether each record up to there is on disk, delivered, or not meant to be kept."""
+        number = max(self._safe_up_to, self._stored_up_to, self._first - 1)
+        while number < last_id and type(self._recent.get(number + 1)) is not Record:
+            number += 1
+        self._safe_up_to = number
+        return number >= last_id
 
     def add(
         self,
@@ -84,24 +112,58 @@ class Outbox(Part):
         value: Any,
         reason: str | None = None,
         is_past: bool = False,
+        is_transient: bool = False,
     ) -> None:
         agenda, number = self._agenda, self.last_id + 1
         self.last_id = number
-        value = value if reason is None else None
-        self._recent[number] = Record(number, name, point_type, time, value, reason, is_past)
+        fields = number, name, point_type, time, value if reason is None else None, reason, is_past
+        self._recent[number] = _new(TransientRecord if is_transient else Record, fields)
         agenda.accepted += 1
-        self._unwritten += 1
-        if not agenda.is_dirty:
+        agenda.queued += 1
+        if self._is_flowing:
+            if self._review is None:
+                self._plan_review()
+        elif not agenda.is_dirty:
             agenda.touch()
-        if self._unwritten == agenda.config.max_pending // 4:
-            agenda.commit_soon()
-        if len(self._recent) > agenda.config.max_pending + KEPT_IN_MEMORY:
-            self._evict(len(self._recent) // 10)
+        if not number % 64:
+            self._limit_count()
         if type(value) in (str, list):
             self._text_since_count += len(value)
             if self._text_since_count > MOST_TEXT // 4:
                 self._limit_text()
         self.added.set()
+
+    def set_aside(self, record: Record, cause: str) -> None:
+        self.confirm(record.id, record.id)
+        self._agenda.counters["outbox_set_aside"] += 1
+        self.refused.append(
+            {"name": record.name, "time": times.to_iso(record.time), "cause": cause}
+        )
+        subject = {"subject": record.name}
+        log.warning(
+            "%s has set a sample of %s aside: %s", self._name, record.name, cause, extra=subject
+        )
+
+    def _plan_review(self) -> None:
+        interval = self._agenda.config.commit_interval
+        self._review = asyncio.get_running_loop().call_later(interval, self._look, self.last_id)
+
+    def _look(self, last_id_then: int) -> None:
+        """What has lingered for a whole interval goes to the disk."""
+        self._review = None
+        if not self.is_safe_up_to(last_id_then):
+            self._is_overdue = True
+            self._agenda.touch()
+            self._agenda.commit_soon()
+        if self._is_flowing and self.has_unwritten:
+            self._plan_review()
+
+    def _limit_count(self) -> None:
+        most = self._agenda.config.max_pending
+        if min(len(self._recent), self.last_id - self._written_up_to) >= most // 4:
+            self._agenda.commit_soon()
+        if len(self._recent) > most + KEPT_IN_MEMORY:
+            self._evict(len(self._recent) // 10)
 
     def _limit_text(self) -> None:
         """What is not on disk yet goes only when the disk has failed."""
@@ -127,20 +189,26 @@ class Outbox(Part):
             after = found[-1].id if found else end
             if fresh := [r for r in found if not any(a <= r.id <= b for a, b in gone)]:
                 return fresh
-        later = (record for number, record in self._recent.items() if after < number <= up_to)
-        return list(islice(later, limit))
+        numbers = range(max(after + 1, self._first), min(up_to, self.last_id) + 1)
+        return list(islice(filter(None, map(self._recent.get, numbers)), limit))
 
     def confirm(self, first: int, last: int) -> None:
         """The peer has everything with an id in this range."""
-        is_short = last - first < len(self._recent)
-        for number in range(first, last + 1) if is_short else list(self._recent):
-            if first <= number <= last:
-                self._recent.pop(number, None)
+        last = min(last, self.last_id)
+        deque(map(self._recent.pop, range(max(first, self._first), last + 1), repeat(None)), 0)
+        if first <= self._first:
+            self._first = max(self._first, last + 1)
+        self._skip_gone()
         if first <= self._written_up_to:
             if self._confirmed and self._confirmed[-1][1] + 1 == first:
                 first = self._confirmed.pop()[0]
-            self._confirmed.append((first, last))
+            self._confirmed.append((first, min(last, self._written_up_to)))
             self._agenda.touch()
+        self._agenda.on_delivery()
+
+    def _skip_gone(self) -> None:
+        while self._first <= self.last_id and self._first not in self._recent:
+            self._first += 1
 
     def _evict(self, count: int) -> None:
         for number in list(islice(self._recent, count)):
@@ -149,6 +217,7 @@ class Outbox(Part):
                 self._disk_only_up_to = max(self._disk_only_up_to, number)
             else:
                 self._agenda.counters["outbox_dropped"] += 1
+        self._skip_gone()
 
     # The store's side.
 
@@ -161,9 +230,10 @@ class Outbox(Part):
     def loaded(self, found: int) -> None:
         if not self.is_loaded and found:
             # Whatever was taken before the file could be opened comes after what it holds.
+            self._first = found + self.last_id + 1
             records = [r._replace(id=found + self.last_id + r.id) for r in self._recent.values()]
             self._recent = {record.id: record for record in records}
-            self._written_up_to = self._disk_only_up_to = found
+            self._written_up_to = self._stored_up_to = self._disk_only_up_to = found
             self.last_id = found + 2 * self.last_id
         elif found < self._written_up_to:  # a new file, or a commit that failed
             self._written_up_to = max(found, self._disk_only_up_to)
@@ -171,15 +241,17 @@ class Outbox(Part):
         self.added.set()
 
     def take(self) -> _Batch:
-        records = [record for record in self._recent.values() if record.id > self._written_up_to]
-        batch = _Batch(records, self._confirmed, self._written_up_to)
-        self._being_deleted, self._confirmed, self._unwritten = self._confirmed, [], 0
-        self._written_up_to = self.last_id
+        before, records = self._written_up_to, []
+        if self._agenda.wants_all or self._is_overdue or not self._is_flowing:
+            records = [r for r in self._recent.values() if r.id > before and type(r) is Record]
+            self._written_up_to, self._is_overdue = self.last_id, False
+        batch = _Batch(records, self._confirmed, before)
+        self._being_deleted, self._confirmed = self._confirmed, []
         return batch
 
     def put_back(self, batch: _Batch) -> None:
         self._confirmed[:0], self._being_deleted = batch.confirmed, []
-        self._written_up_to = batch.written_before
+        self._written_up_to, self._is_overdue = batch.written_before, bool(batch.records)
 
     def write(self, disk: OpenFile, batch: _Batch) -> tuple[int, int]:
         if records := batch.records:
@@ -205,7 +277,7 @@ class Outbox(Part):
 
     def written(self, batch: _Batch, outcome: tuple[int, int]) -> None:
         dropped, dropped_up_to = outcome
-        self._being_deleted = []
+        self._being_deleted, self._stored_up_to = [], self._written_up_to
         if dropped:
             self._agenda.counters["outbox_dropped"] += dropped
             log.warning("the outbox of %s is full: dropping its oldest samples", self._name)

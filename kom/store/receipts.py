@@ -30,13 +30,14 @@ class Receipts(Part):
     def __contains__(self, key: int) -> bool:
         return key in self._known or key in self._older
 
-    def add(self, keys: list[int]) -> None:
+    def add(self, keys: list[int], *, is_own_reason: bool = True) -> None:
         if len(self._known) >= KEPT:
             self._known, self._older = set(), self._known
         self._known.update(keys)
         self._new.extend(keys)
         del self._new[:-KEPT]
-        self._agenda.touch()
+        if is_own_reason:
+            self._agenda.touch_state()
 
     def load(self, disk: "OpenFile") -> set[int]:
         rows = disk.sql.execute("SELECT keys FROM receipts WHERE line = ?", (self._line,))

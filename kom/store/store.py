@@ -2,16 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from kom.config.model import StoreConfig
+from kom.errors import KomError
 from kom.store.agenda import Agenda
+from kom.store.orphans import hand_over, outbox_names
 from kom.store.parts import Memory, Part
 from kom.store.receipts import Receipts
+from kom.store.safety import Safety
+from kom.store.wear import Wear
 from kom.table import PointTable
 
 if TYPE_CHECKING:
@@ -23,6 +27,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 RETRY_AFTER = 5.0
+_RETRY_SOON = 1.0
+"""While acknowledgements wait for the disk."""
+_NAMES_SETTLE = 5.0
 PATIENCE_AT_START = 0.3
 """For another program's lock, since the lines wait for the start."""
 STALLED_AFTER = 10.0
@@ -38,7 +45,7 @@ class Store:
         self.folder, self.table = folder, table
         self._agenda = Agenda(config)
         self.counters = self._agenda.counters
-        self.memory = Memory(self._agenda.touch)
+        self.memory = Memory(self._agenda.touch_state)
         self.memory.is_complete = not self._may_have_file()
         self.archive: Archive | None = None
         self.outboxes: dict[str, Outbox] = {}
@@ -47,7 +54,14 @@ class Store:
         self._parts: list[Part] = [self.memory]
         self._disk: Disk | None = None
         self._files_lost = 0
-        self._thread = ThreadPoolExecutor(1, "store")
+        self._wear = Wear()
+        self._thread = ThreadPoolExecutor(1, "store", self._wear.attach)
+        self._safety = Safety(self._agenda, self.outboxes.values())
+        self._agenda.on_delivery = self._safety.review
+        self._claimed: set[str] = set()
+        self._has_surveyed = False
+        self._naming: asyncio.TimerHandle | None = None
+        table.on_station_changed.append(self._on_table_changed)
         self._committer: asyncio.Task[None] | None = None
         self._is_closing = False
 
@@ -89,6 +103,10 @@ class Store:
 
     def outbox(self, name: str) -> "Outbox":
         """The same one for as long as the driver runs, also when a reload replaces its line."""
+        self._claimed.add(name)
+        return self._outbox(name)
+
+    def _outbox(self, name: str) -> "Outbox":
         if name not in self.outboxes:
             from kom.store.outbox import Outbox
 
@@ -102,6 +120,9 @@ class Store:
 
     def adapt(self, line_names: Iterable[str]) -> None:
         """To the site as it now is."""
+        line_names = list(line_names)
+        self._claimed = {name for name in self._claimed if name.partition(".")[0] in line_names}
+        self._safety.review()
         if self.archive is None and any(point.config.archive for point in self.table):
             from kom.store.archive import Archive
 
@@ -121,11 +142,14 @@ class Store:
         self.memory.is_complete = not self._may_have_file()
         if self.is_dirty or not self.memory.is_complete:
             await self._commit(is_first=True)
+        self._note_followed()
+        self._wear.begin()
         self._agenda.is_served = True
         self._committer = asyncio.create_task(self._keep_committing(), name="store")
 
     async def close(self) -> None:
         self._is_closing = True
+        self._note_followed()
         self._agenda.hurry()
         if self._committer is not None:
             await self._committer
@@ -138,6 +162,15 @@ class Store:
 
     def when_committed(self, callback: Callable[[], object]) -> None:
         self._agenda.when_committed(callback)
+
+    def when_safe(
+        self, callback: Callable[[], object], messages: int = 1, samples: int = 0
+    ) -> None:
+        self._agenda.cover(samples)
+        self._safety.when_safe(callback, messages)
+
+    def hurry_safety(self) -> None:
+        self._safety.hurry()
 
     def commit_soon(self) -> None:
         self._agenda.commit_soon()
@@ -160,8 +193,53 @@ class Store:
         self._notice_lost_file(disk)
         return found
 
+    def report_damage(self, cause: str) -> None:
+        """For damage that a reader has found on a connection of its own."""
+        if (disk := self._disk) is not None and not self._is_closing:
+            self._thread.submit(getattr(disk, "note_damage", str), cause)
+            self.touch()
+            self.commit_soon()
+
+    @property
+    def orphans(self) -> dict[str, int]:
+        """The outboxes that hold samples and have no uplink, with how many."""
+        unclaimed = ((n, len(box)) for n, box in self.outboxes.items() if n not in self._claimed)
+        return {name: count for name, count in unclaimed if count}
+
+    async def drop_orphan(self, name: str) -> int:
+        orphan = self._orphan(name)
+        count = len(orphan)
+        orphan.confirm(0, orphan.last_id)
+        if not await self.committed():
+            raise KomError(f"it will be dropped once the store works again: {self.error}")
+        return count
+
+    async def adopt_orphan(self, name: str, line: str) -> int:
+        orphan, (_, dot, kind) = self._orphan(name), name.partition(".")
+        if line + dot + kind not in self._claimed:
+            raise KomError(f"{line!r} is no uplink that can deliver the outbox {name}")
+        self._claimed.add(name)  # so that nobody else takes it meanwhile
+        try:
+            return await hand_over(orphan, self.outboxes[line + dot + kind], self.committed)
+        finally:
+            self._claimed.discard(name)
+
+    def _orphan(self, name: str) -> "Outbox":
+        if name not in self.orphans:
+            known = ", ".join(self.orphans) or "none"
+            raise KomError(f"{name!r} is no orphaned outbox (there are: {known})")
+        return self.outboxes[name]
+
     def describe(self) -> dict[str, Any]:
-        return {
+        of_disk: dict[str, Any] = getattr(self._disk, "describe", dict)()
+        return of_disk | {
+            "warnings": [*of_disk.get("warnings", ()), *self._warnings()],
+            "bytes_written": self._wear.bytes_written,
+            "bytes_written_a_day": self._wear.bytes_a_day,
+            "orphans": self.orphans,
+            "refused": {
+                name: list(box.refused) for name, box in self.outboxes.items() if box.refused
+            },
             "open": self._disk is not None and self._disk.is_open,
             "error": self.error,
             "set_aside": list(map(str, self._disk.set_aside)) if self._disk else [],
@@ -169,6 +247,33 @@ class Store:
             "counters": dict(self.counters),
             "outboxes": {name: len(outbox) for name, outbox in self.outboxes.items()},
         }
+
+    def _warnings(self) -> Iterator[str]:
+        for name, count in self.orphans.items():
+            yield (
+                f"the outbox {name} has no uplink, and holds {count:,} samples:"
+                f" kom outbox adopt {name} LINE, or kom outbox drop {name}"
+            )
+        for name, outbox in self.outboxes.items():
+            if outbox.refused:
+                yield "{} has set samples aside, the last of {name}: {cause}".format(
+                    name, **outbox.refused[-1]
+                )
+        if count := self.counters["unprotected"]:
+            yield f"{count:,} messages were acknowledged while the disk failed"
+        if self._safety.has_given_up and self._safety.is_awaited:
+            yield "acknowledgements are held back until the disk works (on_failure: hold)"
+
+    def _on_table_changed(self, station: object) -> None:
+        if station is None and self.outboxes and self._agenda.is_served and self._naming is None:
+            self._naming = asyncio.get_running_loop().call_later(_NAMES_SETTLE, self._note_followed)
+
+    def _note_followed(self) -> None:
+        if self._naming is not None:
+            self._naming.cancel()
+            self._naming = None
+        for name, outbox in self.outboxes.items() if self.memory.is_complete else ():
+            outbox.follower.note_names(self.memory, f"followed/{name}")
 
     def _may_have_file(self) -> bool:
         try:
@@ -184,9 +289,12 @@ class Store:
         try:
             while not self._is_closing:
                 await self._agenda.work.wait()
-                with suppress(TimeoutError):
-                    pause = self.config.commit_interval if self.error is None else RETRY_AFTER
-                    await asyncio.wait_for(self._agenda.urgent.wait(), pause)
+                if self.error is not None:
+                    await self._pause(RETRY_AFTER if self._safety.has_given_up else _RETRY_SOON)
+                else:
+                    await self._pause(self.config.commit_interval)
+                    if self._agenda.can_wait and self._safety.is_awaited:
+                        await self._pause(self.config.commit_interval)
                 if await self._commit() and not self._is_closing:
                     await asyncio.sleep(self.config.commit_gap)
             await self._commit()
@@ -194,10 +302,16 @@ class Store:
             self._agenda.is_served = False
             self._release(self._agenda.waiting)
 
+    async def _pause(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._agenda.urgent.wait(), seconds)
+
     async def _commit(self, *, is_first: bool = False) -> bool:
         """Whether the disk was touched."""
         is_due = self.is_dirty or is_first
         waiting = self._agenda.begin_commit()
+        if waiting or self._is_closing:
+            is_due = is_due or any(outbox.has_unwritten for outbox in self.outboxes.values())
         if is_due:
             await self._write(waiting, is_first)
         self._release(waiting)
@@ -213,7 +327,11 @@ class Store:
         batches: list[tuple[Part, Any]] = []
         try:
             await self._load(disk, parts, PATIENCE_AT_START if is_first else PATIENCE)
+            if not self._has_surveyed:
+                parts += await self._survey(disk)
+            self._agenda.wants_all = bool(waiting) or self._is_closing or self._safety.is_awaited
             batches = [(part, part.take()) for part in parts]
+            self._safety.on_taken()
             outcomes = await self.in_thread(lambda: disk.write(batches))
         except (StoreRefused, DiskError) as error:
             if is_first and isinstance(error, StoreRefused):
@@ -230,6 +348,7 @@ class Store:
             if self.error is not None:
                 log.info("%s can be written again", self.folder)
             self.error = None
+            self._safety.on_stored()
         finally:
             stall.cancel()
 
@@ -250,6 +369,15 @@ class Store:
         for part, loaded in found:
             part.loaded(loaded)
 
+    async def _survey(self, disk: "Disk") -> list[Part]:
+        """Find the outboxes that no line has asked for."""
+        names = await self.in_thread(lambda: disk.read(outbox_names))
+        self._has_surveyed = names is not None
+        found: list[Part] = [self._outbox(n) for n in names or () if n not in self.outboxes]
+        if found:
+            await self._load(disk, found, PATIENCE_AT_START)
+        return found
+
     def _notice_lost_file(self, disk: "Disk") -> bool:
         """Whether one has been set aside since the last look. Its successor needs all state."""
         known, self._files_lost = self._files_lost, len(disk.set_aside)
@@ -261,11 +389,13 @@ class Store:
     def _on_stall(self, waiting: list[Callable[[], object]]) -> None:
         self._fail(f"a commit to {self.folder} has taken more than {STALLED_AFTER:g} s")
         self._release(waiting)
+        self._safety.on_failure(has_lasted=True)
 
     def _fail(self, cause: str) -> None:
+        self._safety.on_failure(has_lasted=False)
         self.counters["failures"] += 1
         if cause != self.error:
-            log.error("%s; live values go on, and samples wait in memory", cause)
+            log.error("%s; samples wait in memory", cause)
         self.error = cause
         self._release(self._agenda.waiting)
 

@@ -1,4 +1,4 @@
-"""Acknowledging a message only once its values are on disk, and storing them only once."""
+"""Acknowledging a message only once its values are safe, and storing them only once."""
 
 import asyncio
 import random
@@ -9,6 +9,7 @@ from zlib import crc32
 
 from kom.keeping import Keeper
 from lines.mqtt.client import DUP, Message, MqttClient
+from lines.mqtt.window import Window
 
 _ID_RESERVE = 2000
 _DISK_PATIENCE = 0.5
@@ -16,10 +17,14 @@ _packet_id, _flags = itemgetter(2), itemgetter(3)
 
 
 class Durability:
-    def __init__(self, store: Keeper, line: str, client: MqttClient) -> None:
+    def __init__(
+        self, store: Keeper, line: str, client: MqttClient, is_persistent: bool = False
+    ) -> None:
+        self._is_persistent = is_persistent
         self._store, self._client = store, client
         self._line = line
         self._key = f"session/{line}"
+        self.window = Window(store.hurry_safety, client.round_trip)
         self._is_restored = False
         self._reserved_from: int | None = None
 
@@ -38,10 +43,20 @@ class Durability:
         for run in [[message] for message in messages] if copies else [messages]:
             with store.table.transient(id(run[0]) in copies):  # live again, but stored already
                 apply(run)
-        if store.accepted != accepted:
-            receipts.add(keys)
+        if store.accepted != accepted or self.window.is_holding:
+            receipts.add(keys, is_own_reason=False)
             # Acknowledgements leave in order, so holding the first holds them all.
-            store.when_committed(self._client.defer(reliable[0]).release)
+            ticket, count = self._client.defer(reliable[0]), len(reliable)
+
+            def release() -> None:
+                ticket.release()
+                self.window.release(count)
+
+            is_kept = count == len(messages) and self._is_persistent
+            self.window.hold(count)
+            store.when_safe(release, count, store.accepted - accepted if is_kept else 0)
+            if self.window.is_nearly_full:
+                store.hurry_safety()
 
     def restore_session(self) -> None:
         """Before the first connection. Unfinished publications are commands: none comes back."""

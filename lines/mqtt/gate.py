@@ -132,7 +132,8 @@ class Gate:
         first = self._held.popleft()
         store = self._room.line.context.store
         if store.receipts:  # something keeps samples, perhaps this message's
-            store.when_committed(first.ticket.release)
+            store.when_safe(first.ticket.release)
+            store.hurry_safety()
         else:
             first.ticket.release()
         self._room.dismiss(first.message)

@@ -55,7 +55,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def __init__(self, name: str, config: MqttLineConfig, context: LineContext) -> None:
         super().__init__(name, config, context)
-        self._durability = Durability(context.store, name, self.client)
+        self._durability = Durability(context.store, name, self.client, not self.clean_session)
         self.discoverer = Discoverer(self, lambda: self.config.max_discovered)
         self._format_context = FormatContext(
             current_config=lambda: self.config,
@@ -184,6 +184,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def on_connected(self, session_present: bool) -> None:
         self._dispatcher.on_connected(session_present)
+        self._durability.window.reset()
         for reader in self._readers.values():
             reader.on_connected()
 

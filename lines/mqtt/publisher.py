@@ -51,7 +51,7 @@ class PublisherLine(UplinkLine[PublisherConfig]):
 
     def compile(self) -> None:
         super().compile()
-        self.outbox.follow(glob_selector(*self.config.publish))
+        self.outbox.follow(glob_selector(*self.config.publish), with_state=True)
 
     def make_will(self, endpoint: Endpoint) -> Will:
         return Will(self.config.status_topic, b"offline", qos=1, retain=True)

@@ -23,7 +23,9 @@ async def test_the_acknowledgement_waits_for_the_commit_and_the_value_does_not(s
     await rig.peer.expect("c0 00")
     assert rig.values("s") == {"v": 1}
     disk_may_go.set()
-    await rig.peer.expect("40 02 00 07")
+    while (packet := await rig.peer.read_packet()) == (0xC0, b""):
+        pass
+    assert packet == (0x40, b"\0\7")
 
 
 async def test_after_a_restart_a_redelivery_is_live_but_not_stored_again(tmp_path):

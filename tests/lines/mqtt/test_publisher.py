@@ -21,6 +21,9 @@ async def test_in_order_and_again_until_acknowledged(tmp_path):
         rig.pump.update(True, 1000)
         rig.volts.update("?", 2000)
         peer = await online(rig)
+        state = await peer.read_publish()
+        assert json.loads(state.payload)["reason"] == "no value received yet"
+        peer.send("40 02", state.packet_id.to_bytes(2))
         first, second = [await peer.read_publish() for _ in range(2)]
         assert (first.topic, first.qos) == ("site/m/volts", 1)
         assert json.loads(first.payload) == {

@@ -199,7 +199,8 @@ class Outbox(Part):
         if first <= self._first:
             self._first = max(self._first, last + 1)
         self._skip_gone()
-        if first <= self._written_up_to:
+        may_have_rows = self._rows_on_disk or self._stored_up_to != self._written_up_to
+        if first <= self._written_up_to and may_have_rows:
             if self._confirmed and self._confirmed[-1][1] + 1 == first:
                 first = self._confirmed.pop()[0]
             self._confirmed.append((first, min(last, self._written_up_to)))

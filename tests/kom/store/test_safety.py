@@ -1,0 +1,105 @@
+"""When a message may be acknowledged, and what that costs the flash."""
+
+import asyncio
+from contextlib import asynccontextmanager, contextmanager
+from unittest import mock
+
+import pytest
+
+from kom.driver import Driver
+from kom.store.disk import Disk, DiskError
+from kom.table import glob_selector
+from tests.kom.store.test_store import execute, site_in, values
+from tests.support.clock import on_virtual_time
+
+
+@asynccontextmanager
+async def receiving(tmp_path, points=None, **settings):
+    """Yields the driver, `receive(value)` as a line does it, and the values acknowledged."""
+    async with Driver(site_in(tmp_path, points, **settings)) as driver:
+        acknowledged = []
+
+        def receive(value):
+            before = driver.store.accepted
+            driver.table.get("l.s.p").update(float(value), 1000 + value)
+            samples = driver.store.accepted - before
+            driver.store.when_safe(lambda: acknowledged.append(value), 1, samples)
+
+        await driver.store.committed()
+        yield driver, receive, acknowledged
+
+
+@contextmanager
+def failing_disk():
+    with mock.patch.object(Disk, "write", side_effect=DiskError("no space left")):
+        yield
+
+
+@on_virtual_time
+async def test_acknowledgements_share_commits_and_none_precedes_its_own(tmp_path):
+    async with receiving(tmp_path) as (driver, receive, acknowledged):
+        before = driver.store.counters["commits"]
+        for value in range(100):
+            receive(value)
+            await asyncio.sleep(0.1)
+            stored = execute(tmp_path, "SELECT value FROM samples")
+            assert set(acknowledged) <= {value for (value,) in stored}
+        assert len(acknowledged) >= 80
+        assert driver.store.counters["commits"] - before <= 5
+
+
+@on_virtual_time
+async def test_a_sample_that_no_broker_keeps_waits_one_interval_only(tmp_path):
+    async with receiving(tmp_path) as (driver, receive, acknowledged):
+        await asyncio.sleep(5)
+        receive(1)
+        driver.table.get("l.s.p").update(2.0, 2000)
+        await asyncio.sleep(1.1)
+        assert acknowledged == [1]
+
+
+@on_virtual_time
+async def test_short_trouble_acknowledges_nothing_unstored(tmp_path):
+    async with receiving(tmp_path) as (driver, receive, acknowledged):
+        with failing_disk():
+            for value in range(10):
+                receive(value)
+                await asyncio.sleep(1)
+            assert (acknowledged, bool(driver.store.error)) == ([], True)
+        await asyncio.sleep(1.1)
+        assert acknowledged == await values(driver) == list(range(10))
+        assert driver.store.counters["unprotected"] == 0
+
+
+@pytest.mark.parametrize(("choice", "passed"), [("live", [1, 2]), ("hold", [])])
+@on_virtual_time
+async def test_a_setting_decides_after_long_trouble(tmp_path, choice, passed):
+    async with receiving(tmp_path, on_failure=choice) as (driver, receive, acknowledged):
+        with failing_disk():
+            receive(1)
+            await asyncio.sleep(13)
+            receive(2)
+            assert (acknowledged, driver.store.counters["unprotected"]) == (passed, len(passed))
+            (warning,) = driver.store.describe()["warnings"]
+            assert ("2 messages were" if passed else "held back") in warning
+        await asyncio.sleep(6)
+        assert acknowledged == await values(driver) == [1, 2]
+
+
+@on_virtual_time
+async def test_a_healthy_uplink_writes_nothing_and_a_stuck_one_everything(tmp_path):
+    async with receiving(tmp_path, {"p": "Ai"}) as (driver, receive, acknowledged):
+        outbox = driver.store.outbox("l")
+        outbox.follow(glob_selector("*"))
+        outbox.is_flowing = True
+        await driver.store.committed()
+        before = driver.store.counters["commits"]
+        for value in range(50):
+            receive(value)
+            await asyncio.sleep(0.7)
+            assert value not in acknowledged
+            outbox.confirm(0, outbox.last_id)
+        assert (acknowledged, driver.store.counters["commits"]) == (list(range(50)), before)
+        receive(50)
+        await asyncio.sleep(2.1)
+        assert (acknowledged[-1], execute(tmp_path, "SELECT value FROM outbox")) == (50, [(50,)])

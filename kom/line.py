@@ -93,6 +93,8 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
         self.last_error: str | None = None
         """The latest trouble of any kind, kept after recovery."""
         self.connected_since: float | None = None
+        self.early_retry: float | None = None
+        """Seconds to wait instead of the backoff, when `run` knows that the link is sound."""
         self.demand_changed = asyncio.Event()
         """Set when `wanted` may have changed."""
 

@@ -51,7 +51,7 @@ async def _keep_connected(line: Line) -> NoReturn:
                 backoff.reset()
         line.link_down(reason)
         line.last_error = reason
-        delay = backoff.next_delay()
+        delay = backoff.next_delay() if line.early_retry is None else line.early_retry
         line.log.warning("%s; next attempt in %.1f s", reason, delay)
         with suppress(TimeoutError):
             await asyncio.wait_for(_until_wanted_is(line, False), delay)

@@ -18,7 +18,6 @@ from lines.mqtt.uplink_line import UplinkConfig, UplinkLine
 
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 _PLACEHOLDERS = ("line", "station", "point", "name")
-_BATCH = 200
 
 
 def _check_template(template: str) -> None:
@@ -62,12 +61,8 @@ class PublisherLine(UplinkLine[PublisherConfig]):
 
     async def deliver(self) -> None:
         await self.client.publish(self.config.status_topic, b"online", qos=1, retain=True)
-        while True:
-            self.outbox.added.clear()
-            if records := await self.next_records(0, min(_BATCH, self.config.max_queued)):
-                await self.send_in_order(records, self._outgoing, qos=1)
-            else:
-                await self.outbox.added.wait()
+        self.sender.witness = self.config.status_topic, b"online", True
+        await self.stream(self._outgoing, qos=1)
 
     def _outgoing(self, record: Record) -> tuple[str, bytes, bool]:
         return self._topic(record), self._payload(record), self.config.retain and not record.is_past

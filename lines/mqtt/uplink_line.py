@@ -2,12 +2,13 @@
 
 import asyncio
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, Generic, NoReturn
 
 from typing_extensions import TypeVar
 
-from kom.config.fields import Finding, Texts, setting, settings
+from kom.config.fields import Finding, PositiveDuration, Texts, setting, settings
 from kom.config.site import LineDefinition
 from kom.errors import WriteRejected
 from kom.line import LineContext
@@ -19,13 +20,19 @@ from kom.writes import Delivery
 from lines.mqtt.broker_line import BrokerLine
 from lines.mqtt.broker_settings import BrokerConfig
 from lines.mqtt.client import PublishError
+from lines.mqtt.sender import Outgoing, Sender
 
 _RETRY_AFTER = 1.0
+_RECONNECT_AFTER_REFUSAL = 0.1
+_BATCH = 500
 
 
 @settings
 class UplinkConfig(BrokerConfig):
     max_outbox_size: OutboxSize = setting("Past this the oldest samples go.", default=64 * 2**20)
+    republish: PositiveDuration | None = setting(
+        "Send every point's state this often, changed or not.", default=None
+    )
 
 
 @settings
@@ -40,13 +47,16 @@ UplinkConfigT = TypeVar("UplinkConfigT", bound=UplinkConfig, default=Any)
 class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
     """`deliver` runs from the moment the line is up until the connection ends."""
 
-    live_settings = BrokerLine.live_settings | {"max_outbox_size"}
+    live_settings = BrokerLine.live_settings | {"max_outbox_size", "republish"}
     outbox_suffix = ""
     """For records that are not points' samples, which another protocol must never be given."""
 
     def __init__(self, name: str, config: UplinkConfigT, context: LineContext) -> None:
         super().__init__(name, config, context)
         self.outbox = context.store.outbox(name + self.outbox_suffix)
+        self.sender = Sender(self.outbox, self.set_aside, has_samples=not self.outbox_suffix)
+        self._period = config.republish
+        self._period_changed = asyncio.Event()
         self._is_up = asyncio.Event()
         self._delivering: asyncio.Task[None] | None = None
 
@@ -56,6 +66,9 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
 
     def compile(self) -> None:
         self.outbox.max_size = self.config.max_outbox_size
+        if self._period != self.config.republish:
+            self._period = self.config.republish
+            self._period_changed.set()
 
     @abstractmethod
     async def deliver(self) -> None: ...
@@ -68,6 +81,10 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
         finally:
             delivering.cancel()
             await asyncio.wait([delivering])
+            is_record_blamed = self.sender.connection_ended()
+            if is_record_blamed:
+                self.client.keep_endpoint()
+            self.early_retry = _RECONNECT_AFTER_REFUSAL if is_record_blamed else None
             if not delivering.cancelled():
                 delivering.result()
 
@@ -83,36 +100,55 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
 
     async def next_records(self, after: int, limit: int, up_to: int | None = None) -> list[Record]:
         """Waits out a disk that cannot be read, as skipping ahead would break the order."""
+        if not self.outbox.is_flowing and self.connected:
+            self.outbox.is_flowing = True
         while (records := await self.outbox.read(after, limit, up_to)) is None:
             await asyncio.sleep(_RETRY_AFTER)
         return records
 
-    async def send_in_order(
-        self, records: list[Record], outgoing: Callable[[Record], tuple[str, bytes, bool]], qos: int
-    ) -> None:
-        """One message a record, as topic, payload and retain. What arrives leaves the outbox."""
-        pending: list[tuple[Record, asyncio.Future[None]]] = []
-        confirmed, size = 0, 0
-        try:
-            for record in records:
-                topic, payload, retain = outgoing(record)
-                pending.append((record, self.client.publish(topic, payload, qos, retain)))
-                if (size := size + len(payload)) > 2**20:
-                    break
-            if qos == 0:
-                await self.client.round_trip()
-            for record, future in pending:
-                await future
-                confirmed = record.id
-        finally:
-            for _, future in pending:
-                if not future.cancel() and not future.cancelled():
-                    future.exception()  # or asyncio would log it as forgotten
-            if confirmed:
-                self.outbox.confirm(records[0].id, confirmed)
+    async def send_in_order(self, records: list[Record], outgoing: Outgoing, qos: int) -> None:
+        """One message a record, as topic, payload and retain. What arrives leaves the outbox.
+
+        One that the broker refuses, or for which `outgoing` raises ValueError, is set aside.
+        """
+        await self.sender.send(self.client, records, outgoing, qos)
+
+    async def stream(self, outgoing: Outgoing, qos: int) -> NoReturn:
+        """Send all that the outbox has and gets, without pausing between batches."""
+        more = partial(self.next_records, limit=_BATCH)
+        while True:
+            self.outbox.added.clear()
+            if records := await more(0):
+                await self.sender.send(self.client, records, outgoing, qos, more)
+            else:
+                await self.outbox.added.wait()
+
+    def restate(self) -> None:
+        """Send every point's present state again. Called for `republish`."""
+        self.outbox.restate()
+
+    def set_aside(self, record: Record, cause: str) -> None:
+        """Give up a record that cannot be delivered."""
+        self.counters["set_aside"] += 1
+        self.last_error = f"a sample of {record.name} was set aside: {cause}"
+        self.outbox.set_aside(record, cause)
+
+    async def _republish(self) -> NoReturn:
+        behind = self.outbox.last_id
+        while True:
+            self._period_changed.clear()
+            try:
+                async with asyncio.timeout(self._period):
+                    await self._period_changed.wait()
+            except TimeoutError:
+                # Not while the last round, or an outage's backlog, still waits.
+                if self.outbox.is_flowing and await self.outbox.read(0, 1, behind) == []:
+                    self.restate()
+                    behind = self.outbox.last_id
 
     async def _deliver_when_up(self) -> None:
         await self._is_up.wait()
+        republishing = asyncio.create_task(self._republish())
         try:
             await self.deliver()
         except* PublishError as group:
@@ -120,3 +156,6 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
         except* Exception:
             self.client.drop("internal error")
             raise
+        finally:
+            republishing.cancel()
+            self.outbox.is_flowing = False

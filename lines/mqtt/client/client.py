@@ -39,6 +39,22 @@ class MqttClient:
         self._move_on = False
         self._quick_closes = 0
         self._paused = False
+        self.was_hung_up_on = False
+        """Whether the broker closed the last connection, and no new one has been begun."""
+
+    @property
+    def options(self) -> ClientOptions:
+        return self._options
+
+    @property
+    def largest_message(self) -> int:
+        """In bytes of topic and payload."""
+        return min(self._options.max_queued_bytes, MAX_BODY_SIZE - 4)
+
+    @property
+    def has_published(self) -> bool:
+        """Whether the broker has acknowledged any message on this connection."""
+        return self._session.outbox.has_published
 
     @property
     def connected(self) -> bool:
@@ -87,9 +103,10 @@ class MqttClient:
             endpoint = endpoints[self._endpoint_index]
             connection = Connection(self._options, endpoint, self._session, self._handler)
             connection.set_paused(self._paused)
-            self._connection = connection
+            self._connection, self.was_hung_up_on = connection, False
             try:
                 reason = await connection.serve()
+                self.was_hung_up_on = reason == CLOSED_BY_BROKER
                 if connection.needs_renewal and not self._options.clean_session:
                     await discard_session(self._options, endpoint, self.trace)
             finally:
@@ -121,6 +138,10 @@ class MqttClient:
     def skip_endpoint(self) -> None:
         """Make the next `run` start with the next broker."""
         self._move_on = True
+
+    def keep_endpoint(self) -> None:
+        """Make the next `run` start with the same broker, however short the connection was."""
+        self._move_on = False
 
     def drop(self, reason: str) -> None:
         """Disconnect in an orderly way and end `run`, if it is running, with this reason."""
@@ -181,7 +202,7 @@ class MqttClient:
         try:
             await future
         except BaseException:
-            self._withdraw(publication)
+            self.withdraw(publication)
             raise
         finally:
             self._deadlines.pop(future, None)
@@ -202,7 +223,7 @@ class MqttClient:
         publication = _publication(topic, payload, qos, retain, future)
         self._queue(publication)
         future.add_done_callback(
-            lambda _: self._withdraw(publication) if future.cancelled() else None
+            lambda _: self.withdraw(publication) if future.cancelled() else None
         )
         return future
 
@@ -216,6 +237,14 @@ class MqttClient:
             return False
         return True
 
+    def publish_all(self, publications: Iterable[Publication]) -> None:
+        """For a `Burst`, whose owner bounds what is under way. Raises PublishError."""
+        if not self.connected:
+            raise PublishError(_NOT_CONNECTED)
+        for publication in publications:
+            self._session.outbox.add(publication)
+        self._wake()
+
     def _queue(self, publication: Publication) -> None:
         refusal = self._refusal(publication)
         if refusal is not None:
@@ -227,8 +256,7 @@ class MqttClient:
     def _refusal(self, publication: Publication) -> str | None:
         if self._connection is None or not self.connected:
             return _NOT_CONNECTED
-        limit = min(self._options.max_queued_bytes, MAX_BODY_SIZE - 4)
-        if publication.size > limit:
+        if publication.size > (limit := self.largest_message):
             return f"the message has {publication.size} bytes, and at most {limit} can be sent"
         if not self._session.outbox.has_room_for(publication):
             self._connection.flush()  # A burst need not fail while the socket has room.
@@ -236,7 +264,8 @@ class MqttClient:
                 return "the send queue is full: the broker takes messages slower than they come"
         return None
 
-    def _withdraw(self, publication: Publication) -> None:
+    def withdraw(self, publication: Publication) -> None:
+        """For one whose waiter is done: nothing of it leaves this machine any more."""
         self._session.outbox.unqueue(publication)
         if self._connection is not None and publication.position:
             self._connection.recall(publication)

@@ -60,6 +60,11 @@ class Outbox:
         return len(self._state.abandoned) >= QOS_2_LIMIT
 
     @property
+    def has_published(self) -> bool:
+        """Whether the broker has acknowledged any message on this connection."""
+        return bool(self._proven)
+
+    @property
     def oldest_awaited(self) -> Publication | None:
         return next(iter(self._awaited.values()), None)
 
@@ -153,6 +158,7 @@ class Outbox:
         else:
             self._unwritten.append(publication)
         self._counters["sent"] += 1
+        publication.has_left = True
         self._note_leaving(publication, now)
         return _encode(publication, publication.flags)
 
@@ -222,6 +228,7 @@ class Outbox:
         if first_byte != expected:
             raise ProtocolError(f"{codec.NAMES[first_byte]} where {codec.NAMES[expected]} was due")
         del inflight[packet_id]  # MQTT-2.3.1-3
+        publication.is_confirmed = True
         _succeed(publication)
 
     def on_hang_up(self) -> Publication | None:

@@ -184,6 +184,7 @@ class Session:
             if not watchdog.is_skipped(awaited):
                 raise self._overdue(missing)
             error = self._overdue(missing, "it answers pings, so check its quotas and access rules")
+            awaited.was_skipped = True
             self.outbox.fail(awaited, str(error))  # Or its resend could end every connection.
             raise error
         deadline, missing = watchdog.reply_deadline(self._oldest_request())

@@ -29,6 +29,9 @@ class Publication:
     on_sent: Callable[[], object] | None = None
     deadline: float = inf
     has_failed: bool = False
+    has_left: bool = False
+    is_confirmed: bool = False  # By an acknowledgement; for QoS 0, by whoever made a round trip.
+    was_skipped: bool = False  # The broker left it unanswered, and answered a later ping.
     hang_ups: int = 0  # How often the broker closed instead of answering it.
     sent_at: float = 0.0  # Of its latest packet.
     position: float = 0  # Where that packet ends in the present connection's stream.

@@ -41,7 +41,7 @@ class Window:
 
     @property
     def is_nearly_full(self) -> bool:
-        return self._held >= 0.8 * self._size
+        return self._held >= 0.9 * self._size
 
     def hold(self, messages: int) -> None:
         self._held += messages

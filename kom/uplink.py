@@ -40,12 +40,11 @@ class Commands:
         is_listed = glob_matcher(*self._line.config.writable)(point.name)
         return bool(is_listed) and point.config.type.is_output
 
-    async def write(self, point: Point, value: object) -> Delivery:
-        """Raises WriteError."""
+    async def write(self, point: Point, value: object, priority: int | None = None) -> Delivery:
+        """Raises WriteError. Without a `priority`, the line's `command_priority` applies."""
+        priority = self._line.config.command_priority if priority is None else priority
         self._line.counters["commands"] += 1
-        return await self._line.context.writer.write(
-            point, value, self._line.config.command_priority, self.requester
-        )
+        return await self._line.context.writer.write(point, value, priority, self.requester)
 
     def refuse(self, name: str, value: object, cause: str) -> None:
         self._line.complain("commands_refused", "%.300s: %s", name, cause)

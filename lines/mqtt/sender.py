@@ -4,8 +4,9 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
+from typing import Protocol
 
-from kom.keeping import KeptOutbox, Record
+from kom.keeping import Record
 from lines.mqtt.client import MqttClient
 from lines.mqtt.client.burst import Burst, EncodedTopics
 from lines.mqtt.client.state import Publication
@@ -14,6 +15,8 @@ from lines.mqtt.refusals import CLOSES, IGNORES, Refusals, Suspect
 Outgoing = Callable[[Record], tuple[str, bytes, bool]]
 """Topic, payload and retain."""
 
+Reader = Callable[[int], Awaitable[list[Record]]]
+"""Gives the next records after an id."""
 _Flight = deque[tuple[Record, Publication]]
 
 UNENCODABLE = (ValueError, TypeError, ArithmeticError)
@@ -22,11 +25,19 @@ _MOST_AHEAD = 256
 _MOST_BYTES_AHEAD = 2**20
 
 
+class Source(Protocol):
+    """An outbox, or something that stands for one."""
+
+    added: asyncio.Event
+
+    def confirm(self, first: int, last: int) -> None: ...
+
+
 class Sender:
     """Outlasts connections, since it takes several to tell a refusal from an outage."""
 
     def __init__(
-        self, outbox: KeptOutbox, set_aside: Callable[[Record, str], None], has_samples: bool
+        self, outbox: Source, set_aside: Callable[[Record, str], None], has_samples: bool
     ) -> None:
         """With `has_samples`, an invalid record goes in the place of one that is set aside."""
         self._outbox, self._set_aside, self._has_samples = outbox, set_aside, has_samples
@@ -60,9 +71,9 @@ class Sender:
         records: list[Record],
         outgoing: Outgoing,
         qos: int,
-        more: Callable[[int], Awaitable[list[Record]]] | None = None,
+        more: Reader | None = None,
     ) -> None:
-        """Return when none is left. `more` gives those after an id, to keep the pipe full."""
+        """Return when none is left. With `more` the pipe is kept full."""
         waiting, flight = deque(records), _Flight()
         options = client.options
         room = max(min(max(_MOST_AHEAD, 2 * options.max_inflight), options.max_queued // 2), 1)

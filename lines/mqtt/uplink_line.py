@@ -20,7 +20,7 @@ from kom.writes import Delivery
 from lines.mqtt.broker_line import BrokerLine
 from lines.mqtt.broker_settings import BrokerConfig
 from lines.mqtt.client import PublishError
-from lines.mqtt.sender import Outgoing, Sender
+from lines.mqtt.sender import Outgoing, Reader, Sender
 
 _RETRY_AFTER = 1.0
 _RECONNECT_AFTER_REFUSAL = 0.1
@@ -113,9 +113,9 @@ class UplinkLine(BrokerLine[UplinkConfigT], Generic[UplinkConfigT]):
         """
         await self.sender.send(self.client, records, outgoing, qos)
 
-    async def stream(self, outgoing: Outgoing, qos: int) -> NoReturn:
+    async def stream(self, outgoing: Outgoing, qos: int, read: Reader | None = None) -> NoReturn:
         """Send all that the outbox has and gets, without pausing between batches."""
-        more = partial(self.next_records, limit=_BATCH)
+        more = read or partial(self.next_records, limit=_BATCH)
         while True:
             self.outbox.added.clear()
             if records := await more(0):

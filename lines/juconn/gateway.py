@@ -16,6 +16,7 @@ from lines.juconn.status import Status
 
 MODEL = ("realtime", "controllers", "virtual_devices", "gateway_details", "data_format")
 """The settings that an init describes."""
+FACTS_TIMEOUT = 5.0
 
 
 class Complain(Protocol):
@@ -45,6 +46,7 @@ class Gateway:
         """Held while the portal's changes are made and answered."""
         self.status: Status
         self._facts = facts
+        self._reading_facts: asyncio.Future[Tree] | None = None
         self._paths: Paths | None = None
         self._basis: object = None
 
@@ -74,7 +76,14 @@ class Gateway:
         return is_running and self.status.station.active and self.cycle.identity is not None
 
     async def read_facts(self) -> Tree:
-        return await asyncio.to_thread(self._facts.read, self.settings)
+        """None of them if the host takes too long, as with a hung disk."""
+        if self._reading_facts is None or self._reading_facts.done():
+            loop = asyncio.get_running_loop()
+            self._reading_facts = loop.run_in_executor(None, self._facts.read, self.settings)
+        done, _ = await asyncio.wait([self._reading_facts], timeout=FACTS_TIMEOUT)
+        if not done:
+            self.complain("warnings", "the host's facts took more than %g s", FACTS_TIMEOUT)
+        return done.pop().result() if done else {}
 
     def adopt(self, config: JuconnConfig, status: Status) -> None:
         """The file has been read."""

@@ -15,6 +15,7 @@ from kom.uplink import Commands, chosen_points
 from kom.values import Value
 from kom.writes import Delivery
 from lines.juconn.documents import node
+from lines.juconn.fitting import Fitting
 from lines.juconn.gateway import MODEL, Gateway
 from lines.juconn.host_facts import HostFacts
 from lines.juconn.lifecycle import LifeCycle
@@ -55,6 +56,9 @@ class JuconnLine(UplinkLine[JuconnConfig]):
         super().__init__(name, config, context)  # which asks for `broker_settings`
         self.options_in_use = self.client_options()
         self.realtime = Realtime(gateway, self.outbox, store, key)
+        self._fitting = Fitting(gateway)
+        self.sender.shrink = self._fitting.shrink
+        self.sender.needs_witness = False  # the accepted init is one, at QoS 0 too
         statements = Statements(gateway, Commands(self), context.writer, self.realtime, store)
         receipts = store.receipts_of(name)
         self.requests = Requests(gateway, statements, receipts, store.committed, self.counters)
@@ -91,6 +95,9 @@ class JuconnLine(UplinkLine[JuconnConfig]):
         """Something may have changed: wake whoever follows it."""
         self.outbox.added.set()
         self._model_changed.set()
+
+    def restate(self) -> None:
+        self.realtime.restate()
 
     async def write(self, point: Point, raw: Value) -> Delivery:
         connector = self.config.connector
@@ -153,7 +160,13 @@ class JuconnLine(UplinkLine[JuconnConfig]):
             self.gateway,
             self.requests,
             self.client,
-            Backlog(self.outbox.added, self.next_records, self.send_in_order),
+            Backlog(
+                self.outbox.added,
+                self.next_records,
+                self.send_in_order,
+                self._fitting.payload,
+                self.realtime.note_delivered,
+            ),
             wanted_options=self.client_options,
             committed=self.context.store.committed,
             counters=self.counters,

@@ -20,6 +20,12 @@ class Reading(NamedTuple):
     state: int
     longitude: Any = None
 
+    def withdrawn(self) -> "Reading":
+        """Without a value. A position has no invalid state: it is just empty."""
+        if self.longitude is None:
+            return self._replace(value="", state=INVALID)
+        return self._replace(value="", state=STATELESS, longitude="")
+
 
 def rollout(config: JuconnConfig, request_id: str) -> bytes:
     fields = {

@@ -13,7 +13,6 @@ from lines.juconn.cloudconn import BadDatabase
 from lines.juconn.documents import BadDocument, read
 from lines.juconn.gateway import Gateway
 from lines.juconn.lifecycle import Assignment, Phase
-from lines.juconn.realtime import unpacked
 from lines.juconn.requests import KINDS, MOST_STATEMENTS, Requests, statements_in
 from lines.juconn.statements import Failure
 from lines.mqtt.client import RETAIN, ClientOptions, Message, MqttClient
@@ -30,6 +29,8 @@ class Backlog(NamedTuple):
     send_in_order: Callable[
         [list[Record], Callable[[Record], tuple[str, bytes, bool]], int], Awaitable[None]
     ]
+    payload: Callable[[Record], bytes]
+    note_delivered: Callable[[list[Record]], None]
 
 
 class Session:
@@ -169,9 +170,12 @@ class Session:
         topic = self._identity.topic("data")
 
         def outgoing(record: Record) -> tuple[str, bytes, bool]:
-            message_id, readings = unpacked(record)
-            return topic, messages.data(gateway.settings, message_id, record.time, readings), False
+            return topic, self._backlog.payload(record), False
 
+        set_aside = self._counters["set_aside"]
         await self._backlog.send_in_order(records, outgoing, qos)
+        if self._counters["set_aside"] != set_aside:
+            return True
+        self._backlog.note_delivered(records)
         gateway.status.note_transfer()
         return True

@@ -43,6 +43,10 @@ class Sender:
         self._outbox, self._set_aside, self._has_samples = outbox, set_aside, has_samples
         self.witness: tuple[str, bytes, bool] | None = None
         """A message that may be repeated freely, to see whether the broker takes any."""
+        self.needs_witness = True
+        """False where sending begins only once a peer has answered through the broker."""
+        self.shrink: Callable[[Record, str], bool] = lambda _record, _cause: False
+        """Told of a refusal and its cause. True if the record's next message will be smaller."""
         self._refusals = Refusals()
         self._suspect: Suspect | None = None
         self._condemned: dict[int, str] = {}
@@ -167,7 +171,7 @@ class Sender:
         else:
             cause = self._refusals.foreseen(publication.topic, publication.size, time.monotonic())
         if cause is not None:
-            if self._condemn(record, cause):
+            if not self.shrink(record, cause) and self._condemn(record, cause):
                 self._finish(waiting)
             await asyncio.sleep(0)  # a long run of these must not hold the loop
             return
@@ -203,8 +207,10 @@ class Sender:
                 suspect.silences += publication.was_skipped
                 if not publication.was_skipped:
                     suspect.failed_after = time.monotonic() - began
-                if is_witnessed:
-                    cause = IGNORES if publication.was_skipped else CLOSES
+                cause = IGNORES if publication.was_skipped else CLOSES
+                if is_witnessed and self.shrink(record, cause):
+                    self._suspect = None
+                elif is_witnessed:
                     self._refusals.note_refused(topic, size, cause, time.monotonic())
                     if self._condemn(record, f"{cause} ({size} bytes to {topic.decode():.200})"):
                         self._finish(waiting)
@@ -216,7 +222,7 @@ class Sender:
         taken = self._last_taken
         if self.witness is not None:
             publication = burst.make(*self.witness)
-        elif burst.client.has_published:
+        elif burst.client.has_published or not self.needs_witness:
             return True
         elif taken is not None:
             publication = Publication(taken.topic, taken.payload, taken.flags, burst)

@@ -9,9 +9,11 @@ from kom.errors import BadValue
 from kom.points import Point
 from kom.stations import Station
 from kom.values import Kind, PointType, presented
-from lines.sparkplug.datatypes import DataType, write_value
+from lines.sparkplug.datatypes import DataType
+from lines.sparkplug.edge import encoding
+from lines.sparkplug.edge.encoding import BAD as BAD
+from lines.sparkplug.edge.encoding import STALE as STALE
 
-BAD, STALE = 0, 500
 _DATATYPES = {
     Kind.FLOAT: DataType.DOUBLE,
     Kind.INTERVAL: DataType.DOUBLE,
@@ -34,19 +36,22 @@ class Metric:
     point: Point | None = field(compare=False)
     """None for one that only the outbox still knows."""
 
-    def fill(self, wire: Any, time: int, value: Any, reason: str | None) -> None:
-        wire.timestamp = time
-        if reason is None:
-            try:
-                is_array = isinstance(value, list)
-                write_value(wire, self.datatype, presented(self.kind, value) if is_array else value)
-            except BadValue:
-                reason = "unfit"
+    head: bytes = field(default=b"", compare=False, repr=False)
+    """How its usual sample begins. The node's to fill in."""
+
+    def content(self, value: Any, reason: str | None, unit: str | None = None) -> bytes:
+        """The encoded value, or null with its quality."""
         if reason is not None:
-            wire.is_null = True
-            wire.properties.keys.append("Quality")
-            quality = STALE if reason.startswith(("stale", "link down")) else BAD
-            wire.properties.values.add(type=DataType.INT32, int_value=quality)
+            return encoding.null(STALE if reason.startswith(("stale", "link down")) else BAD, unit)
+        try:
+            plain = presented(self.kind, value) if isinstance(value, list) else value
+            return encoding.value(self.datatype, plain, unit)
+        except BadValue:
+            return encoding.null(BAD, unit)
+
+    def fill(self, wire: Any, time: int, value: Any, reason: str | None) -> None:
+        """The same, into a protobuf Metric."""
+        wire.MergeFromString(encoding.stamp(time) + self.content(value, reason))
 
 
 @dataclass(slots=True)
@@ -83,5 +88,6 @@ class Catalogue:
         is_array = point is not None and point.config.is_array
         datatype = DataType.STRING if is_array else _DATATYPES[point_type.kind]
         alias, unit = len(self.by_point) + 1, point.config.unit if point else None
+        name = point.short_name if point else name
         metric = Metric(device, name, alias, datatype, point_type.kind, unit, point)
         device.metrics[name] = self.by_point[full_name] = metric

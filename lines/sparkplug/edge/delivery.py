@@ -2,24 +2,23 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NoReturn
 
-from kom.keeping import KeptOutbox
+from kom.keeping import KeptOutbox, Record
 from kom.stations import Station
-from kom.store.outbox import Record
 from kom.table import PointTable, glob_matcher
 from kom.values import PointType
 from lines.mqtt.client import MqttClient
 from lines.sparkplug.edge.catalogue import Catalogue
 from lines.sparkplug.edge.node import Node, Outgoing
+from lines.sparkplug.edge.refusals import Refusals
+from lines.sparkplug.edge.sender import Sender
 from lines.sparkplug.edge.settings import EdgeConfig
 
 _BATCH = 500
-_MOST_UNPROVEN = 20
-"""Batches sent and not yet known to have arrived."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -31,6 +30,9 @@ class DeliveryContext:
     client: MqttClient
     may_send: Callable[[], bool]
     counters: Counter[str]
+    refusals: Refusals
+    complain: Callable[[str], None]
+    set_aside: Callable[[Record, str], None]
 
 
 class Delivery:
@@ -43,15 +45,33 @@ class Delivery:
         self.changed_stations: set[Station] = set()
         self._former: dict[str, PointType] = {}
         self._revision = -1
+        self._outbox.is_flowing = True  # first, as what this restates is in the births too
         self._live_after = self._backlog_end = context.outbox.last_id
+        self._restated: tuple[int, int] | None = None
         self._backlog_after = 0
         self._backlog_due = 0.0
-        self._unproven: asyncio.Queue[tuple[int, int]] = asyncio.Queue(_MOST_UNPROVEN)
+        self.sender = Sender(context.client, context.refusals, self._confirm)
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as group:
-            group.create_task(self._prove())
-            group.create_task(self._send_all())
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self.sender.keep_proving())
+                group.create_task(self._send_all())
+        finally:
+            self._withdraw_restated()
+            self._outbox.is_flowing = False
+
+    def restate(self) -> None:
+        """Send the present values as live data, in their place among the changes."""
+        first = self._outbox.last_id + 1
+        self._outbox.restate()
+        self._restated = (first, self._outbox.last_id) if first <= self._outbox.last_id else None
+
+    def _withdraw_restated(self) -> None:
+        """A birth says the same, and after it they would pass for history."""
+        if self._restated is not None:
+            self._outbox.confirm(*self._restated)
+            self._restated = None
 
     def reconsider(self) -> None:
         self._revision = -1
@@ -95,17 +115,20 @@ class Delivery:
             catalogue = node.catalogue
         if node is None or self.wants_birth:
             self.wants_birth = False
-            node = self.node = Node(context.config(), catalogue, self._bd_seq)
-            await self._publish([node.birth()])
+            self._withdraw_restated()
+            node = self.node = Node(
+                context.config(), catalogue, self._bd_seq, context.refusals, self._on_refused
+            )
+            await self._publish(node, [node.birth()])
             await self._publish(
-                node.follow_states(catalogue.devices.values(), self._last_id, bury=False)
+                node, node.follow_states(catalogue.devices.values(), self._last_id, bury=False)
             )
         return node
 
     async def _follow_states(self, node: Node) -> None:
         changed, self.changed_stations = self.changed_stations, set()
         devices = [d for each in changed if (d := node.catalogue.devices.get(each.full_name))]
-        await self._publish(node.follow_states(devices, self._last_id, bury=True))
+        await self._publish(node, node.follow_states(devices, self._last_id, bury=True))
 
     async def _send_live(self, node: Node) -> bool:
         """Whether more is waiting."""
@@ -113,7 +136,8 @@ class Delivery:
         if records and await self._send(node, records):
             self._live_after = records[-1].id
             # A device that was born only for its history is buried again.
-            self._note_devices(node, records)
+            self.changed_stations |= node.born_while_down
+            node.born_while_down.clear()
         return len(records) == _BATCH or self.wants_birth or self._revision == -1
 
     async def _send_backlog(self, node: Node) -> None:
@@ -128,21 +152,15 @@ class Delivery:
             self._context.counters["backfilled"] += len(records)
         if not self._has_backlog:
             devices = node.catalogue.devices.values()
-            await self._publish(node.follow_states(devices, self._last_id, bury=True))
-
-    def _note_devices(self, node: Node, records: list[Record]) -> None:
-        metrics = (node.catalogue.by_point.get(record.name) for record in records)
-        self.changed_stations.update(m.point.station for m in metrics if m and m.point)
+            await self._publish(node, node.follow_states(devices, self._last_id, bury=True))
 
     async def _send(self, node: Node, records: list[Record]) -> bool:
         """False if a birth has to come first."""
-        is_chosen = glob_matcher(*self._context.config().publish)
+        is_chosen, known = glob_matcher(*self._context.config().publish), node.catalogue.by_point
         unknown = {
             record.name: record.type
             for record in records
-            if record.name not in node.catalogue.by_point
-            and record.reason is None
-            and is_chosen(record.name)
+            if record.name not in known and record.reason is None and is_chosen(record.name)
         }
         if unknown:  # removed, or not yet discovered again: its history is still owed
             self._former |= unknown
@@ -150,26 +168,29 @@ class Delivery:
         if (
             unknown
             or self.wants_birth
-            or not await self._publish(node.data(records, self._last_id))
+            or not await self._publish(node, node.data(records, self._last_id))
         ):
             return False
-        await self._unproven.put((records[0].id, records[-1].id))
+        await self.sender.confirm_when_proven(records[0].id, records[-1].id)
         return True
 
-    async def _publish(self, messages: Iterable[Outgoing]) -> bool:
+    async def _publish(self, node: Node, messages: Iterable[Outgoing]) -> bool:
         for topic, payload in messages:
-            await self._context.client.publish(topic, payload)
+            await self.sender.publish(topic, payload, node.published)
             if self.wants_birth:  # [operational-behavior-data-commands-rebirth-action-1]
                 return False
+        node.published.clear()
         return True
 
-    async def _prove(self) -> NoReturn:
-        while True:
-            ranges = [await self._unproven.get()]
-            ranges += [self._unproven.get_nowait() for _ in range(self._unproven.qsize())]
-            await self._context.client.round_trip()
-            for first, last in ranges if self._context.may_send() else ():
-                self._outbox.confirm(first, last)
+    def _confirm(self, first: int, last: int) -> None:
+        if self._context.may_send():
+            self._outbox.confirm(first, last)
+
+    def _on_refused(self, cause: str, records: Sequence[Record]) -> None:
+        if not records:
+            self._context.complain(cause)
+        for record in records:
+            self._context.set_aside(record, cause)
 
     def _last_id(self) -> int:
         return self._outbox.last_id

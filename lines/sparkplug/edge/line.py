@@ -1,9 +1,10 @@
 """The edge node's connection: its will, the primary host, and commands."""
 
 import asyncio
+import time
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 from kom.errors import BadValue
 from kom.line import LineContext
@@ -17,14 +18,18 @@ from lines.sparkplug.datatypes import datatype_of, read_value
 from lines.sparkplug.edge.catalogue import Device
 from lines.sparkplug.edge.delivery import Delivery, DeliveryContext
 from lines.sparkplug.edge.node import NEXT_SERVER, death_certificate
+from lines.sparkplug.edge.refusals import Refusals
 from lines.sparkplug.edge.settings import EdgeConfig
-from lines.sparkplug.payloads import decode
 from lines.sparkplug.state import parse_state
 from lines.sparkplug.topics import REBIRTH, STATE_PREFIX, SourceId, parse_topic
 
 HOST_PATIENCE = 10.0
 """How long one of several brokers may show no STATE at all, before the next is tried."""
 _MOST_COMMAND_METRICS = 10_000
+_RECONNECT_AFTER_REFUSAL = 0.1
+_LONGEST_COMMIT = 10.0
+_REFUSALS_STAND = 3600.0
+"""After this long, a new connection tries again what a broker has refused."""
 
 
 class EdgeLine(UplinkLine[EdgeConfig]):
@@ -41,6 +46,8 @@ class EdgeLine(UplinkLine[EdgeConfig]):
         self._delivery: Delivery | None = None
         self._host_is_online = asyncio.Event()
         self._host_stamp = 0
+        self._refusals: dict[Endpoint | None, Refusals] = {}
+        self._is_leaving = self._suspects_message = False
         topics = [self._id.topic("CMD"), self._id._replace(device="+").topic("CMD")]
         topics += [STATE_PREFIX + config.primary_host_id] if config.primary_host_id else []
         self.client.set_subscriptions(dict.fromkeys(topics, 1))
@@ -71,11 +78,28 @@ class EdgeLine(UplinkLine[EdgeConfig]):
     def before_disconnect(self) -> None:
         """[operational-behavior-edge-node-intentional-disconnect-ndeath]"""
         if self._delivery is not None:
+            self._is_leaving = True
             self.stop_delivering()
             self.client.publish_nowait(self._id.topic("DEATH"), death_certificate(self._bd_seq), 1)
 
+    async def run(self) -> NoReturn:
+        self._suspects_message = False
+        try:
+            await super().run()
+        finally:
+            if self._suspects_message:  # the broker is there, so narrow it down without delay
+                self.client.keep_endpoint()
+                self.early_retry = _RECONNECT_AFTER_REFUSAL
+
+    def restate(self) -> None:
+        if self._delivery is not None:
+            self._delivery.restate()
+
     async def deliver(self) -> None:
-        await self.context.store.committed()  # no birth carries a bdSeq that a restart would repeat
+        # No birth carries a bdSeq that a restart would repeat, unless the disk hangs.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LONGEST_COMMIT):
+                await self.context.store.committed()
         if not self.may_send:
             self.log.info("waiting for the primary host %s", self.config.primary_host_id)
             self.error = f"waiting for the primary host {self.config.primary_host_id}"
@@ -94,14 +118,25 @@ class EdgeLine(UplinkLine[EdgeConfig]):
             client=self.client,
             may_send=lambda: self.may_send,
             counters=self.counters,
+            refusals=self._refusals_of(self.client.endpoint),
+            complain=lambda cause: self.complain("refused_by_broker", "%s", cause),
+            set_aside=self.set_aside,
         )
-        self._delivery = Delivery(context, self._bd_seq)
+        delivery = self._delivery = Delivery(context, self._bd_seq)
+        self._is_leaving = False
         self.table.on_station_changed.append(self._on_station_changed)
         try:
-            await self._delivery.run()
+            await delivery.run()
         finally:
+            self._suspects_message = not self._is_leaving and delivery.sender.note_loss()
             self._delivery = None
             self.table.on_station_changed.remove(self._on_station_changed)
+
+    def _refusals_of(self, broker: Endpoint | None) -> Refusals:
+        known = self._refusals.get(broker)
+        if known is None or 0 < known.learnt_at < time.monotonic() - _REFUSALS_STAND:
+            known = self._refusals[broker] = Refusals()
+        return known
 
     def _on_station_changed(self, station: Station | None) -> None:
         if self._delivery is not None:
@@ -150,6 +185,8 @@ class EdgeLine(UplinkLine[EdgeConfig]):
         node = self._delivery.node if self._delivery is not None and self.may_send else None
         if target.of_node != self._id:
             return
+        from lines.sparkplug.payloads import decode  # protobuf takes megabytes
+
         try:
             payload, _ = decode(data, self.config.max_packet_size, _MOST_COMMAND_METRICS)
         except BadValue as error:

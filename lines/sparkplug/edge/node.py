@@ -1,58 +1,76 @@
 """The messages of one edge session, in order. It returns them and does no I/O."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from kom import times
-from kom.store.outbox import Record
+from kom.keeping import Record
+from kom.stations import Station
 from lines.sparkplug.datatypes import DataType
-from lines.sparkplug.edge.catalogue import Catalogue, Device
+from lines.sparkplug.edge import encoding
+from lines.sparkplug.edge.catalogue import Catalogue, Device, Metric
+from lines.sparkplug.edge.refusals import Refusals
+from lines.sparkplug.edge.samples import SampleEncoder
 from lines.sparkplug.edge.settings import EdgeConfig
-from lines.sparkplug.schema import Payload
 from lines.sparkplug.topics import BIRTH_DEATH_SEQUENCE, REBIRTH, SourceId
 
 NEXT_SERVER = "Node Control/Next Server"
+_FRAME = 10
+"""The most bytes that a payload's time stamp and seq take."""
+_LONG_SAMPLE = 1024
+"""Such a one has a message to itself, so that a refusal points straight at it."""
+_SHORT_TEXT = 32
 
 Outgoing = tuple[str, bytes]
+OnRefused = Callable[[str, Sequence[Record]], None]
+"""Is given the cause, and the records that will never be sent."""
 
 
 def death_certificate(bd_seq: int) -> bytes:
     """[topics-ndeath-payload] [payloads-ndeath-seq]"""
-    payload = Payload(timestamp=times.now())
-    _add_bd_seq(payload, bd_seq)
-    return bytes(payload.SerializeToString())
+    now = times.now()
+    return encoding.payload(now, _own(BIRTH_DEATH_SEQUENCE, now, DataType.INT64, bd_seq), None)
 
 
-def _add_bd_seq(payload: Any, bd_seq: int) -> None:
-    payload.metrics.add(
-        name=BIRTH_DEATH_SEQUENCE,
-        timestamp=payload.timestamp,
-        datatype=DataType.INT64,
-        long_value=bd_seq,
-    )
+def _own(name: str, time: int, datatype: DataType, value: int) -> bytes:
+    """A metric of the node itself, which is never aliased."""
+    fields = encoding.identity(name) + encoding.stamp(time, datatype)
+    return encoding.metric(fields + encoding.value(datatype, value))
 
 
 class Node:
-    """A record no newer than its device's birth goes as historical, so it never looks live."""
+    """It sends nothing that `refusals` knows the broker to refuse."""
 
-    def __init__(self, config: EdgeConfig, catalogue: Catalogue, bd_seq: int) -> None:
+    def __init__(
+        self,
+        config: EdgeConfig,
+        catalogue: Catalogue,
+        bd_seq: int,
+        refusals: Refusals | None = None,
+        on_refused: OnRefused = lambda cause, records: None,
+    ) -> None:
         self.config, self.catalogue, self._bd_seq = config, catalogue, bd_seq
+        self._refusals, self._on_refused = refusals or Refusals(), on_refused
+        self._encoder = SampleEncoder(
+            use_aliases=config.use_aliases, datatype_in_data=config.datatype_in_data
+        )
         self._seq = 0
         self._born_at: dict[str, int] = {}
         """For each living device, the id of the newest record that its birth includes."""
+        self._barred: dict[str, str] = {}
+        """For each device that cannot be announced, the cause."""
+        self.born_while_down: set[Station] = set()
+        self.published: list[Record] = []
+        """The records of the messages that the caller has come back from. It clears the list."""
 
     def birth(self) -> Outgoing:
-        payload = Payload(timestamp=times.now())
-        _add_bd_seq(payload, self._bd_seq)
-        for name in (REBIRTH, NEXT_SERVER):  # never aliased
-            payload.metrics.add(
-                name=name,
-                timestamp=payload.timestamp,
-                datatype=DataType.BOOLEAN,
-                boolean_value=False,
-            )
-        return self._message(None, "BIRTH", payload)
+        now = times.now()
+        metrics = _own(BIRTH_DEATH_SEQUENCE, now, DataType.INT64, self._bd_seq)
+        for name in (REBIRTH, NEXT_SERVER):
+            metrics += _own(name, now, DataType.BOOLEAN, False)
+        topic, payload = self._message(self._topic(None, "BIRTH"), metrics)
+        missing = self._refusals.size_to_try - len(topic.encode()) - len(payload)
+        return topic, payload + encoding.padding(missing) if missing > 0 else payload
 
     def is_born(self, device: Device) -> bool:
         return device.id in self._born_at
@@ -63,61 +81,112 @@ class Node:
         """`last_id()` gives the id of the newest record at the moment a birth is made."""
         for device in devices:
             if device.is_up and not self.is_born(device):
-                yield self._device_birth(device, last_id())
+                yield from self._device_birth(device, last_id())
             elif bury and not device.is_up and self.is_born(device):
                 del self._born_at[device.id]
-                yield self._message(device, "DEATH", Payload(timestamp=times.now()))
+                yield self._message(self._topic(device, "DEATH"), b"")
 
     def data(self, records: list[Record], last_id: Callable[[], int]) -> Iterator[Outgoing]:
+        by_point = self.catalogue.by_point
         by_device: dict[str, list[Record]] = defaultdict(list)
         for record in records:
-            if metric := self.catalogue.by_point.get(record.name):
+            if metric := by_point.get(record.name):
                 by_device[metric.device.id].append(record)
         for device_id, own in by_device.items():
             device = self.catalogue.by_id[device_id]
             if not self.is_born(device):
                 if not device.is_up and all(record.reason is not None for record in own):
                     continue
-                yield self._device_birth(device, last_id())  # history needs a birth too
-            payload = Payload(timestamp=times.now())
-            for record in own:
-                self._add_sample(payload, record, self._born_at[device_id])
-            yield self._message(device, "DATA", payload)
-
-    def _add_sample(self, payload: Any, record: Record, born_at: int) -> None:
-        metric, wire = self.catalogue.by_point[record.name], payload.metrics.add()
-        if self.config.use_aliases:
-            wire.alias = metric.alias
-        else:
-            wire.name = metric.name
-        if self.config.datatype_in_data:
-            wire.datatype = metric.datatype
-        if record.is_past or record.id <= born_at:
-            wire.is_historical = True
-        metric.fill(wire, record.time, record.value, record.reason)
-
-    def _device_birth(self, device: Device, last_id: int) -> Outgoing:
-        self._born_at[device.id] = last_id
-        payload = Payload(timestamp=times.now())
-        for metric in device.metrics.values():
-            wire, point = (
-                payload.metrics.add(name=metric.name, datatype=metric.datatype),
-                metric.point,
-            )
-            if self.config.use_aliases:
-                wire.alias = metric.alias
-            if point is not None and device.is_up:
-                metric.fill(wire, point.time, point.value, point.reason)
+                yield from self._device_birth(device, last_id())  # history needs a birth too
+            if cause := self._barred.get(device_id):
+                self._on_refused(cause, own)
             else:
-                metric.fill(wire, payload.timestamp, None, "stale")
-            if metric.unit:
-                wire.properties.keys.append("engUnit")
-                wire.properties.values.add(type=DataType.STRING, string_value=metric.unit)
-        return self._message(device, "BIRTH", payload)
+                yield from self._device_data(device, own, self._born_at[device_id])
 
-    def _message(self, device: Device | None, verb: str, payload: Any) -> Outgoing:
-        payload.seq, self._seq = self._seq, (self._seq + 1) % 256
-        source = SourceId(
-            self.config.group_id, self.config.edge_node_id, device.id if device else None
-        )
-        return source.topic(verb), payload.SerializeToString()
+    def _device_data(
+        self, device: Device, records: list[Record], born_at: int
+    ) -> Iterator[Outgoing]:
+        topic, by_point = self._topic(device, "DATA"), self.catalogue.by_point
+        samples = self._encoder.many(by_point, records, born_at)
+        frame = len(topic.encode()) + _FRAME
+        room, longest = self._refusals.batch_size - frame, max(map(len, samples))
+        if 0 < longest < _LONG_SAMPLE and longest * len(samples) <= room:
+            yield self._message(topic, b"".join(samples))
+            self.published += records
+            return
+        batch, first = bytearray(), 0
+        for index, (record, sample) in enumerate(zip(records, samples, strict=True)):
+            if len(sample) + frame >= self._refusals.refused_size:
+                sample = self._null_for(by_point[record.name], record, born_at, len(sample))
+            is_long = max(len(sample), len(samples[index - 1])) >= _LONG_SAMPLE
+            if batch and (is_long or len(batch) + len(sample) > room):
+                yield self._message(topic, bytes(batch))
+                self.published += records[first:index]
+                batch, first = bytearray(), index
+            batch += sample
+        if batch:
+            yield self._message(topic, bytes(batch))
+        self.published += records[first:]
+
+    def _null_for(self, metric: Metric, record: Record, born_at: int, size: int) -> bytes:
+        """What replaces a sample that is too large. Nothing, if its name is what makes it so."""
+        cause = f"the broker closes the connection at a sample of {size} bytes for {record.name}"
+        self._on_refused(cause, [record] if record.id else [])
+        null = self._encoder.one(metric, record._replace(value=None, reason=cause), born_at)
+        return null if len(null) < size else b""
+
+    def _device_birth(self, device: Device, last_id: int) -> Iterator[Outgoing]:
+        if device.id in self._barred:
+            return
+        topics = [self._topic(device, verb) for verb in ("BIRTH", "DATA", "DEATH")]
+        if forbidden := next(filter(self._refusals.is_forbidden, topics), None):
+            self._bar(device, f"a message to {forbidden}")
+            return
+        frame = len(topics[0].encode()) + _FRAME
+        metrics, later = self._announce(device, with_long_texts=True)
+        if len(metrics) + frame >= self._refusals.batch_size:
+            # A birth cannot be split, but its long texts can follow it as data.
+            metrics, later = self._announce(device, with_long_texts=False)
+        if (size := len(metrics) + frame) >= self._refusals.refused_size:
+            self._bar(device, f"its birth of {size} bytes")
+            return
+        self._born_at[device.id] = last_id
+        if device.station is not None and not device.is_up:
+            self.born_while_down.add(device.station)
+        yield self._message(topics[0], metrics)
+        if later:
+            yield from self._device_data(device, later, born_at=-1)
+
+    def _announce(self, device: Device, *, with_long_texts: bool) -> tuple[bytes, list[Record]]:
+        """The metrics of a birth, and the values left out of it, as records with no id."""
+        metrics, later, now, is_up = bytearray(), [], times.now(), device.is_up
+        encode = self._encoder.for_birth
+        for metric in device.metrics.values():
+            if (point := metric.point) is None or not is_up:
+                metrics += encode(metric, now, None, "stale")
+            elif with_long_texts or not _is_long(metric, point.value, point.reason):
+                metrics += encode(metric, point.time, point.value, point.reason)
+            else:
+                metrics += encode(metric, point.time, None, "left out")
+                later.append(
+                    Record(0, point.name, point.config.type, point.time, point.value, None)
+                )
+        return bytes(metrics), later
+
+    def _bar(self, device: Device, culprit: str) -> None:
+        cause = f"the device {device.id} is left out: the broker closes the connection at {culprit}"
+        self._barred[device.id] = cause
+        self._on_refused(cause, ())
+
+    def _topic(self, device: Device | None, verb: str) -> str:
+        device_id = device.id if device else None
+        return SourceId(self.config.group_id, self.config.edge_node_id, device_id).topic(verb)
+
+    def _message(self, topic: str, metrics: bytes) -> Outgoing:
+        seq, self._seq = self._seq, (self._seq + 1) % 256
+        return topic, encoding.payload(times.now(), metrics, seq)
+
+
+def _is_long(metric: Metric, value: object, reason: str | None) -> bool:
+    is_text = metric.datatype is DataType.STRING and reason is None
+    return is_text and len(metric.content(value, None)) > _SHORT_TEXT

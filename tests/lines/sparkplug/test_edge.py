@@ -283,3 +283,37 @@ async def test_the_next_broker_when_the_host_is_not_there_or_asks_for_it(start):
     await host.next("NDEATH")
     host.peer.close()
     assert await asyncio.wait_for(Host.accepting(rig.broker), 15)
+
+
+async def test_a_transient_value_goes_live_and_flagged_and_never_as_history(start):
+    rig = await start()
+    with rig.driver.table.transient():
+        rig.volts.update(1.0, 1000)
+    host = await Host.accepting(rig.broker)
+    assert samples((await host.births())[1])[0] == (1, 1000, False)
+    with rig.driver.table.transient():
+        rig.volts.update(2.0, 2000)
+    data = await host.next("DDATA")
+    assert (samples(data), data[0].is_transient) == ([(2, 2000, False)], True)
+
+
+async def test_republish_is_live_data_and_never_comes_back_as_history(start):
+    rig = await start("republish: 50ms")
+    host = await Host.accepting(rig.broker)
+    await host.births()
+    rig.volts.update(1.0, 1000)
+    while len(await host.next("DDATA")) < 3:
+        pass
+    assert samples(await host.next("DDATA"))[0] == (1, 1000, False)
+    host.peer.close()
+    host = await Host.accepting(rig.broker)
+    await host.births()
+    assert not any(each.is_historical for each in await host.next("DDATA"))
+
+
+async def test_a_broker_that_answers_no_ping_is_left_and_the_data_kept(start):
+    rig = await start("reply_timeout: 100ms")
+    rig.volts.update(1.0, 1000)
+    await Host.accepting(rig.broker)
+    await until(lambda: rig.line.counters["disconnects"])
+    assert len(rig.line.outbox) == 1

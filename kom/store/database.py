@@ -2,17 +2,19 @@
 
 import fcntl
 import sqlite3
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
 from kom.errors import KomError
+from kom.store.files import put_in_place
 
 FILE_NAME = "kom.db"
 PATIENCE = 5.0
 """Seconds to wait for another program's lock."""
+JOURNAL_LIMIT = 8 * 2**20
 
 MIGRATIONS: list[str] = [
     """
@@ -39,6 +41,10 @@ class StoreRefused(KomError):
     """The folder must not be used by this driver at all."""
 
 
+class CutOff(sqlite3.DatabaseError):
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
 def lock_folder(folder: Path) -> IO[bytes]:
     """Held until the file is closed or the process ends. Raises StoreRefused or OSError."""
     folder.mkdir(parents=True, exist_ok=True, mode=0o750)
@@ -59,23 +65,71 @@ def lock_folder(folder: Path) -> IO[bytes]:
 
 
 def open_database(path: Path, patience: float = PATIENCE) -> sqlite3.Connection:
-    if path.exists():
-        # Read-only, since even closing a writable connection may rewrite the file.
-        with closing(open_for_reading(path, patience)) as probe:
-            refuse_if_newer(path, _format_of(probe))
+    if not path.exists():
+        _create(path)
+    refuse_if_cut_off(path)
+    # Read-only, since even closing a writable connection may rewrite the file.
+    with closing(open_for_reading(path, patience)) as probe:
+        refuse_if_newer(path, _format_of(probe))
     database = sqlite3.connect(path, timeout=patience, isolation_level=None)
     try:
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")  # a commit must outlive a power cut
-        database.execute("PRAGMA journal_size_limit = 8388608")
-        for version in range(_format_of(database), len(MIGRATIONS)):
-            database.executescript(
-                f"BEGIN; {MIGRATIONS[version]}; PRAGMA user_version = {version + 1}; COMMIT"
-            )
+        database.execute(f"PRAGMA journal_size_limit = {JOURNAL_LIMIT}")
+        _migrate(database)
     except sqlite3.Error:
         database.close()
         raise
     return database
+
+
+def refuse_if_cut_off(path: Path) -> None:
+    """SQLite would take it for a new file, and delete its journal."""
+    if path.is_file() and path.stat().st_size < 512:
+        raise CutOff("it has been cut off")
+
+
+def _migrate(database: sqlite3.Connection) -> None:
+    for version in range(_format_of(database), len(MIGRATIONS)):
+        database.executescript(
+            f"BEGIN; {MIGRATIONS[version]}; PRAGMA user_version = {version + 1}; COMMIT"
+        )
+
+
+def _create(path: Path) -> None:
+    """In one step, so that an empty file is always a damaged one."""
+    with drafting(path) as (draft, database):
+        close_draft(database)
+        for suffix in ("-wal", "-shm"):
+            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        put_in_place(draft, path.resolve())
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[tuple[Path, sqlite3.Connection]]:
+    """An empty store beside `path`, in a transaction. It is deleted unless it has been moved."""
+    draft = path.resolve().with_name(f"{path.name}.new")
+    _discard(draft)
+    try:
+        with closing(sqlite3.connect(draft, isolation_level=None)) as database:
+            database.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+            _migrate(database)
+            database.execute("BEGIN")
+            yield draft, database
+    finally:
+        _discard(draft)
+
+
+def close_draft(database: sqlite3.Connection) -> None:
+    database.execute("COMMIT")
+    database.execute("PRAGMA journal_mode = WAL").fetchall()
+    database.close()
+
+
+def _discard(draft: Path) -> None:
+    for suffix in ("", "-wal", "-shm", "-journal"):
+        with suppress(OSError):
+            Path(f"{draft}{suffix}").unlink()
 
 
 def open_for_reading(path: Path, patience: float = PATIENCE) -> sqlite3.Connection:
@@ -98,9 +152,13 @@ def is_damage(error: BaseException) -> bool:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE
 
 
-def set_aside(path: Path) -> Path:
+def name_for_damaged(path: Path) -> Path:
     names = (path.with_name(f"damaged-{number}-{path.name}") for number in count(1))
-    target = next(name for name in names if not name.exists())
+    return next(name for name in names if not name.exists())
+
+
+def set_aside(path: Path) -> Path:
+    target = name_for_damaged(path)
     for suffix in ("-wal", "-shm", ""):
         if Path(f"{path}{suffix}").exists():
             Path(f"{path}{suffix}").rename(f"{target}{suffix}")

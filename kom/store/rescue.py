@@ -10,7 +10,6 @@ import os
 import sqlite3
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ class Rescued(NamedTuple):
     format: int
     rows: list[tuple[str, str]]
     is_whole: bool
+    is_damaged: bool = False
 
 
 NOTHING = Rescued(0, [], is_whole=False)
@@ -52,13 +52,16 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 def _read(database: sqlite3.Connection) -> Rescued:
     version, rows = 0, []
-    with suppress(sqlite3.Error):
+    try:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version:
             for key, value in database.execute("SELECT key, CAST(value AS TEXT) FROM state"):
                 rows.append((key, value))
-        return Rescued(version, rows, is_whole=True)
-    return Rescued(version, rows, is_whole=False)
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        is_damaged = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+        return Rescued(version, rows, is_whole=False, is_damaged=is_damaged)
+    return Rescued(version, rows, is_whole=True)
 
 
 def _stamps(path: Path) -> list[tuple[int, int]]:

@@ -63,6 +63,7 @@ class Store:
         self._naming: asyncio.TimerHandle | None = None
         table.on_station_changed.append(self._on_table_changed)
         self._committer: asyncio.Task[None] | None = None
+        self._upkeep: asyncio.Task[None] | None = None
         self._is_closing = False
 
     @property
@@ -153,6 +154,8 @@ class Store:
         self._agenda.hurry()
         if self._committer is not None:
             await self._committer
+        if self._upkeep is not None:
+            self._upkeep.cancel()
         if self._disk is not None:
             await self.in_thread(self._disk.close)
         self._thread.shutdown(wait=False)
@@ -196,7 +199,7 @@ class Store:
     def report_damage(self, cause: str) -> None:
         """For damage that a reader has found on a connection of its own."""
         if (disk := self._disk) is not None and not self._is_closing:
-            self._thread.submit(getattr(disk, "note_damage", str), cause)
+            self._thread.submit(disk.note_damage, cause)
             self.touch()
             self.commit_soon()
 
@@ -231,7 +234,7 @@ class Store:
         return self.outboxes[name]
 
     def describe(self) -> dict[str, Any]:
-        of_disk: dict[str, Any] = getattr(self._disk, "describe", dict)()
+        of_disk: dict[str, Any] = self._disk.describe() if self._disk else {}
         return of_disk | {
             "warnings": [*of_disk.get("warnings", ()), *self._warnings()],
             "bytes_written": self._wear.bytes_written,
@@ -320,8 +323,10 @@ class Store:
     async def _write(self, waiting: list[Callable[[], object]], is_first: bool) -> None:
         from kom.store.database import PATIENCE, StoreRefused
         from kom.store.disk import Disk, DiskError
+        from kom.store.upkeep import start_upkeep
 
         disk = self._disk = self._disk or Disk(self.folder)
+        self._upkeep = self._upkeep or start_upkeep(disk, self.in_thread, self._agenda)
         parts = list(self._parts)
         stall = asyncio.get_running_loop().call_later(STALLED_AFTER, self._on_stall, waiting)
         batches: list[tuple[Part, Any]] = []

@@ -150,6 +150,22 @@ class Client:
                     yield event.decode(errors="replace"), self._parse(content)
         raise Unreachable(f"the driver at {self.url} closed the connection")
 
+    def download(
+        self, path: str, content_type: str, patience: float, headers: dict[str, str]
+    ) -> Iterator[bytes]:
+        """A file in pieces. The answer's headers go into `headers`, by names in lower case."""
+        with (
+            closing(self._connect(patience)) as connection,
+            self._exchange(connection, "GET", path) as response,
+        ):
+            if response.headers.get_content_type() != content_type or response.length is None:
+                raise self._stranger()
+            headers.update((key.lower(), value) for key, value in response.getheaders())
+            while piece := response.read(1024 * 1024):
+                yield piece
+            if response.length:
+                raise http.client.IncompleteRead(b"")
+
     def request(
         self, method: str, path: str, body: Document | None = None, patience: float | None = None
     ) -> Document:

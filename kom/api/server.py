@@ -6,6 +6,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from kom.api import (
+    backup,
     browse,
     events,
     history,
@@ -33,6 +34,7 @@ _ROUTE_GROUPS = (
     scan,
     history,
     outboxes,
+    backup,
     browse,
     inspection,
     reload,

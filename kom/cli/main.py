@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from kom import __version__
 from kom.cli import (
+    backup_command,
     browse_command,
     driver_commands,
     history_command,
@@ -29,6 +30,7 @@ _COMMAND_GROUPS = (
     browse_command,
     history_command,
     outbox_command,
+    backup_command,
     scan_command,
     driver_commands,
     import_command,

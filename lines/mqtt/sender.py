@@ -105,6 +105,8 @@ class Sender:
         """Stops at a record that has to go alone."""
         refusals, fresh = self._refusals, []
         is_wary = self._unanswered or self._condemned or self._overtakers
+        if len(flight) > room // 2:  # fewer and larger portions cost less
+            return
         for _ in range(min(len(waiting), room - len(flight))):
             record = waiting[0]
             if self._bytes_ahead > _MOST_BYTES_AHEAD:
@@ -115,7 +117,7 @@ class Sender:
                 publication = burst.make(*outgoing(record))
             except UNENCODABLE:
                 break
-            size = publication.size
+            size = len(publication.topic) + len(publication.payload)
             if refusals.topics and refusals.is_doubtful(publication.topic, size):
                 break
             self._bytes_ahead += size
@@ -132,7 +134,8 @@ class Sender:
         first, note_taken = flight[0][0].id, self._refusals.note_taken
         while flight and flight[0][1].is_confirmed:
             record, publication = flight.popleft()
-            note_taken(publication.topic, size := publication.size)
+            size = len(publication.topic) + len(publication.payload)
+            note_taken(publication.topic, size)
             self._bytes_ahead -= size
         self._last_taken = publication
         self._outbox.confirm(first, record.id)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from signal import SIGKILL
 from types import SimpleNamespace
 
+import pytest
+
 from lines.mqtt.sender import NOT_SENT
 from tests.support.mosquitto import Mosquitto
 from tests.support.mqtt_observer import observing
@@ -174,3 +176,18 @@ async def test_commands(tmp_path):
         assert await outcome(value=5, priority=0) == "done"
         await until(lambda: 5 in rig.heard("dev/o"))
         assert rig.heard("dev/o") == [1, 5]
+
+
+@pytest.mark.parametrize("limit", ["max_packet_size 2000", "message_size_limit 2000"])
+async def test_a_text_past_the_brokers_limit_costs_itself(limit, tmp_path):
+    with running(tmp_path, "publish: 'l.*'", broker_settings=[limit]) as rig:
+        await connected(rig)
+        for number in range(10):
+            rig.say("dev", a=number, t=str(number) * 1950)
+        await until(lambda: last(rig, "kom/l/s/a") == 9)
+        await until(lambda: rig.kom.lines()[1]["counters"].get("set_aside") == 10)
+        await until(lambda: last(rig, "kom/l/s/t", "reason") == NOT_SENT)
+        numbers = [each["value"] for each in rig.heard("kom/l/s/a") if each["valid"]]
+        assert list(dict.fromkeys(numbers)) == list(range(10))
+        assert len(numbers) < 15
+        assert rig.kom.lines()[1]["counters"]["connects"] < 8

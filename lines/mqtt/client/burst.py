@@ -1,6 +1,7 @@
 """Many publications that share one waiter, for a sender too busy for a future each."""
 
 import asyncio
+from collections import deque
 
 from lines.mqtt.client.client import MqttClient
 from lines.mqtt.client.codec import RETAIN
@@ -32,7 +33,7 @@ class Burst:
         self.client = client
         self._qos, self._topics, self._progressed = qos, topics, progressed
         self._largest = client.largest_message
-        self._open: list[Publication] = []
+        self._open: deque[Publication] = deque()
         self._error: BaseException | None = None
         self._is_closed = False
 
@@ -47,7 +48,9 @@ class Burst:
     def send(self, publications: list[Publication]) -> None:
         if publications:
             self.client.publish_all(publications)
-            self._open = [each for each in self._open if not each.is_confirmed] + publications
+            while self._open and self._open[0].is_confirmed:
+                self._open.popleft()
+            self._open += publications
 
     async def wait(self) -> None:
         """Until there may be news. Raises PublishError once a publication has failed."""

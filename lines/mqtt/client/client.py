@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 from typing import NoReturn
 
@@ -237,12 +237,11 @@ class MqttClient:
             return False
         return True
 
-    def publish_all(self, publications: Iterable[Publication]) -> None:
+    def publish_all(self, publications: Sequence[Publication]) -> None:
         """For a `Burst`, whose owner bounds what is under way. Raises PublishError."""
         if not self.connected:
             raise PublishError(_NOT_CONNECTED)
-        for publication in publications:
-            self._session.outbox.add(publication)
+        self._session.outbox.add_all(publications)
         self._wake()
 
     def _queue(self, publication: Publication) -> None:

@@ -1,5 +1,6 @@
 """The vocabulary of the wire, and the packets that a client sends."""
 
+import struct
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -10,6 +11,7 @@ Message: TypeAlias = tuple[str, bytes, int, int]
 
 RETAIN = 0b0001
 QOS_MASK = 0b0110
+QOS_1 = 0x02
 QOS_2 = 0b0100
 DUP = 0b1000
 
@@ -55,6 +57,8 @@ MAX_BODY_SIZE = 268_435_455
 MAX_PACKET_ID = 65535
 SUBSCRIPTION_REFUSED = 0x80
 
+_pack_header = struct.Struct(">BBBH").pack
+
 
 def packet(first_byte: int, body: bytes = b"") -> bytes:
     header = bytearray((first_byte,))
@@ -83,12 +87,25 @@ def connect(options: ClientOptions, will: Will | None) -> bytes:
 
 
 def publish(topic: bytes, payload: bytes, packet_id: int, flags: int) -> bytes:
+    size = len(topic) + len(payload) + 4
+    if flags & QOS_MASK and 0x7F < size <= 0x3FFF:  # what an uplink sends by the thousand
+        header = _pack_header(PUBLISH | flags, size & 0x7F | 0x80, size >> 7, len(topic))
+        return b"".join((header, topic, packet_id.to_bytes(2), payload))
     identifier = packet_id.to_bytes(2) if flags & QOS_MASK else b""  # MQTT-2.3.1-5
     return packet(PUBLISH | flags, _sized(topic) + identifier + payload)
 
 
 def acknowledgement(first_byte: int, packet_id: int) -> bytes:
     return (first_byte << 24 | 2 << 16 | packet_id).to_bytes(4)
+
+
+def only_pubacks(data: bytes) -> tuple[int, ...]:
+    """Their packet ids, if `data` is nothing but whole, valid PUBACKs."""
+    if data[:2] != b"\x40\x02" or len(data) % 4:
+        return ()
+    words = struct.unpack(f">{len(data) // 2}H", data)
+    packet_ids = words[1::2]
+    return packet_ids if set(words[::2]) == {0x4002} and 0 not in packet_ids else ()
 
 
 def subscribe(packet_id: int, filters: Iterable[tuple[str, int]]) -> bytes:

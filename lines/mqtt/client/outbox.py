@@ -2,10 +2,11 @@
 
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Sequence
+from itertools import islice
 
 from kom.errors import LinkError
 from lines.mqtt.client import codec
-from lines.mqtt.client.codec import DUP, QOS_2, QOS_MASK, RETAIN
+from lines.mqtt.client.codec import DUP, QOS_1, QOS_2, QOS_MASK, RETAIN
 from lines.mqtt.client.errors import ProtocolError, PublishError
 from lines.mqtt.client.options import ClientOptions
 from lines.mqtt.client.state import Publication, SessionState, Waiter
@@ -79,6 +80,10 @@ class Outbox:
         if isinstance(entry, Publication):
             self._queued_bytes += entry.size
 
+    def add_all(self, publications: Sequence[Publication]) -> None:
+        self._queue.update(dict.fromkeys(publications))
+        self._queued_bytes += sum([len(each.topic) + len(each.payload) for each in publications])
+
     def unqueue(self, entry: Publication | Waiter) -> None:
         if entry in self._queue:
             del self._queue[entry]
@@ -107,6 +112,10 @@ class Outbox:
                     continue
                 else:
                     packet = self._send(entry, now)
+                    if packet and entry.flags & QOS_MASK == QOS_1 and entry.waiter is not None:
+                        packet += self._send_alike(
+                            entry, now, _BYTES_PER_WRITE - size - len(packet)
+                        )
             else:
                 break
             if packet:
@@ -116,6 +125,28 @@ class Outbox:
             burst = list(self._pinged)[pinged_before:]
             packets.append(self._ping([each.waiter for each in burst if each.waiter]))
         return packets
+
+    def _send_alike(self, first: Publication, now: float, room: int) -> bytes:
+        """`_send` for those that follow with the same waiter, so of one burst. A hot loop."""
+        queue, state, waiter = self._queue, self._state, first.waiter
+        packets: list[bytes] = []
+        for entry in list(islice(queue, max(self._options.max_inflight - len(state.inflight), 0))):
+            if type(entry) is not Publication or entry.waiter is not waiter or room <= 0:
+                break
+            try:
+                packet_id = entry.packet_id = self._take_packet_id()
+            except LinkError:
+                break
+            del queue[entry]
+            size = len(entry.topic) + len(entry.payload)
+            self._queued_bytes -= size
+            room -= size
+            entry.has_left, entry.sent_at = True, now
+            state.inflight[packet_id] = self._awaited[packet_id] = entry
+            self._taken.append(entry)
+            packets.append(codec.publish(entry.topic, entry.payload, packet_id, entry.flags))
+        self._counters["sent"] += len(packets)
+        return b"".join(packets)
 
     def _must_wait(self, entry: Publication | Waiter) -> bool:
         if not isinstance(entry, Publication) or not entry.flags & QOS_MASK or entry.withdrawn:
@@ -129,7 +160,11 @@ class Outbox:
             ):
                 return True
         window = self._options.max_inflight
-        return len(inflight) >= window and sum(not each.withdrawn for each in inflight) >= window
+        if len(inflight) < window:
+            return False
+        if entry.waiter is not None and {each.waiter for each in inflight} == {entry.waiter}:
+            return True  # One burst, which is withdrawn only as a whole.
+        return sum(not each.withdrawn for each in inflight) >= window
 
     def _is_wanted(self, publication: Publication, now: float) -> bool:
         # After a stall of the loop, the socket is served before the timer that would cancel.
@@ -230,6 +265,23 @@ class Outbox:
         del inflight[packet_id]  # MQTT-2.3.1-3
         publication.is_confirmed = True
         _succeed(publication)
+
+    def on_pubacks(self, packet_ids: Sequence[int]) -> None:
+        """`on_acknowledgement` for many, telling a shared waiter once. A hot loop."""
+        inflight, awaited, told = self._state.inflight, self._awaited, None
+        for packet_id in packet_ids:
+            publication = inflight.get(packet_id)
+            if publication is None or publication.flags & QOS_2:
+                self.on_acknowledgement(codec.PUBACK, packet_id)
+                continue
+            del inflight[packet_id]
+            awaited.pop(packet_id, None)
+            publication.is_confirmed = True
+            if len(self._proven) < _MAX_PROVEN:
+                self._proven.add((publication.topic, publication.flags))
+            if publication.waiter is not told:
+                told = publication.waiter
+                _succeed(publication)
 
     def on_hang_up(self) -> Publication | None:
         """The broker has closed. Return the publication that may have made it, if any."""

@@ -209,6 +209,13 @@ class Session:
         """
         if self.phase is Phase.CLOSED:
             return
+        is_plain = self.phase is Phase.ONLINE and self.trace is None
+        if is_plain and not self._decoder.mid_packet and (packet_ids := codec.only_pubacks(data)):
+            self.watchdog.heard(now, False)
+            if (oldest := self.outbox.oldest_awaited) and oldest.packet_id in packet_ids:
+                self.watchdog.answered_in_turn(now)
+            self.outbox.on_pubacks(packet_ids)
+            return
         items = self._decoder.feed(data)
         self.watchdog.heard(now, self._decoder.mid_packet)
         try:

@@ -27,7 +27,7 @@ class PublisherLine(UplinkLine[PublisherConfig]):
 
     line_settings = PublisherConfig
     live_settings = UplinkLine.live_settings | {
-        *("publish", "topic", "retain", "payload"),
+        *("publish", "topic", "retain", "payload", "max_message_size"),
         *("writable", "command_priority", "command_max_age"),
     }
 

@@ -178,9 +178,12 @@ async def test_commands(tmp_path):
         assert rig.heard("dev/o") == [1, 5]
 
 
-@pytest.mark.parametrize("limit", ["max_packet_size 2000", "message_size_limit 2000"])
-async def test_a_text_past_the_brokers_limit_costs_itself(limit, tmp_path):
-    with running(tmp_path, "publish: 'l.*'", broker_settings=[limit]) as rig:
+@pytest.mark.parametrize(
+    ("limit", "ours"), [("max_packet_size 2000", "1MiB"), ("message_size_limit 2000", 2000)]
+)
+async def test_a_text_past_the_brokers_limit_costs_itself(limit, ours, tmp_path):
+    settings = "publish: 'l.*'", f"max_message_size: {ours}"
+    with running(tmp_path, *settings, broker_settings=[limit]) as rig:
         await connected(rig)
         for number in range(10):
             rig.say("dev", a=number, t=str(number) * 1950)

@@ -1,5 +1,6 @@
 """Turning records into topics and payloads."""
 
+from math import inf
 from typing import Any, NamedTuple
 
 import orjson
@@ -34,6 +35,7 @@ class Messages:
         self._table, self._retain, self._template = table, config.retain, config.template()
         self._topic = config.data_topic
         self._commands = topics.filter_of(config.command_topic) if config.writable else None
+        self._largest = config.max_message_size or inf
         self._known: dict[str, _Known] = {}
         self._revision = table.revision
 
@@ -46,6 +48,8 @@ class Messages:
             known = self._learn(record.name)
         fields = _fields(record, known.unit)
         payload = orjson.dumps(fields) if self._template is None else self._render(record, fields)
+        if len(payload) > self._largest:
+            raise _too_large(payload)
         return known.topic, payload, self._retain and not record.is_past
 
     def fields(self, record: Record) -> Fields:
@@ -62,6 +66,8 @@ class Messages:
         else:
             fields["values"] = {name: point["value"] for name, point in points.items()}
             payload = self._render(record, fields)
+        if len(payload) > self._largest:
+            raise _too_large(payload)
         return self._learn(record.name).topic, payload, self._retain and not record.is_past
 
     def _render(self, record: Record, fields: Fields) -> bytes:
@@ -89,6 +95,10 @@ class Messages:
         if self._commands is not None and filter_matches(self._commands, topic):
             raise ValueError(f"{topic:.200} is a command topic")
         return topic
+
+
+def _too_large(payload: bytes) -> ValueError:
+    return ValueError(f"its {len(payload)} bytes are past max_message_size")
 
 
 def _fields(record: Record, unit: str | None) -> Fields:

@@ -7,12 +7,14 @@ from kom.config.fields import (
     Finding,
     Flag,
     PositiveDuration,
+    Size,
     Text,
     Texts,
     checked_by,
     one_of,
     setting,
     settings,
+    within,
 )
 from lines.mqtt.broker_settings import Topic
 from lines.mqtt.publishing import topics
@@ -35,6 +37,9 @@ class PublisherConfig(CommandedUplinkConfig):
         "What one message holds.", default="point"
     )
     payload: Text | None = setting("A template, with {value}, {valid} and others.", default=None)
+    max_message_size: Annotated[Size, within(256)] | None = setting(
+        "A larger payload is set aside: for a broker that would discard it unseen.", default=None
+    )
     command_topic: Annotated[Text, checked_by(topics.check_command_template)] = setting(
         "Where commands for the writable points arrive.", default="kom/set/{name}"
     )

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from kom.errors import BadValue
+from kom.keeping import Record
 from kom.points import Point
 from kom.stations import Station
 from kom.values import Kind, PointType, presented
@@ -75,6 +77,9 @@ class Catalogue:
             self._add(point.name, point.config.type, point)
         for name in former.keys() - self.by_point.keys():
             self._add(name, former[name], None)
+
+    def metrics_of(self, records: Iterable[Record]) -> list[Metric | None]:
+        return list(map(self.by_point.get, map(attrgetter("name"), records)))
 
     def _add(self, full_name: str, point_type: PointType, point: Point | None) -> None:
         line, station, name = full_name.split(".", 2)

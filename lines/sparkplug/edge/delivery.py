@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
+from operator import not_
 from typing import NoReturn
 
 from kom.keeping import KeptOutbox, Record
@@ -156,19 +158,17 @@ class Delivery:
 
     async def _send(self, node: Node, records: list[Record]) -> bool:
         """False if a birth has to come first."""
-        is_chosen, known = glob_matcher(*self._context.config().publish), node.catalogue.by_point
-        unknown = {
-            record.name: record.type
-            for record in records
-            if record.name not in known and record.reason is None and is_chosen(record.name)
-        }
+        metrics = node.catalogue.metrics_of(records)
+        is_chosen = glob_matcher(*self._context.config().publish)
+        strangers = () if all(metrics) else compress(records, map(not_, metrics))
+        unknown = {r.name: r.type for r in strangers if r.reason is None and is_chosen(r.name)}
         if unknown:  # removed, or not yet discovered again: its history is still owed
             self._former |= unknown
             self.reconsider()
         if (
             unknown
             or self.wants_birth
-            or not await self._publish(node, node.data(records, self._last_id))
+            or not await self._publish(node, node.data(records, self._last_id, metrics))
         ):
             return False
         await self.sender.confirm_when_proven(records[0].id, records[-1].id)

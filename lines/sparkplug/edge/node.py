@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress, groupby
+from operator import attrgetter
 
 from kom import times
 from kom.keeping import Record
@@ -86,13 +88,15 @@ class Node:
                 del self._born_at[device.id]
                 yield self._message(self._topic(device, "DEATH"), b"")
 
-    def data(self, records: list[Record], last_id: Callable[[], int]) -> Iterator[Outgoing]:
-        by_point = self.catalogue.by_point
-        by_device: dict[str, list[Record]] = defaultdict(list)
-        for record in records:
-            if metric := by_point.get(record.name):
-                by_device[metric.device.id].append(record)
-        for device_id, own in by_device.items():
+    def data(
+        self,
+        records: list[Record],
+        last_id: Callable[[], int],
+        metrics: list[Metric | None] | None = None,
+    ) -> Iterator[Outgoing]:
+        """`metrics` are those of the records, if the caller has looked them up."""
+        by_device = _by_device(records, metrics or self.catalogue.metrics_of(records))
+        for device_id, (own, own_metrics) in by_device.items():
             device = self.catalogue.by_id[device_id]
             if not self.is_born(device):
                 if not device.is_up and all(record.reason is not None for record in own):
@@ -101,13 +105,13 @@ class Node:
             if cause := self._barred.get(device_id):
                 self._on_refused(cause, own)
             else:
-                yield from self._device_data(device, own, self._born_at[device_id])
+                yield from self._device_data(device, own, own_metrics, self._born_at[device_id])
 
     def _device_data(
-        self, device: Device, records: list[Record], born_at: int
+        self, device: Device, records: list[Record], metrics: list[Metric], born_at: int
     ) -> Iterator[Outgoing]:
-        topic, by_point = self._topic(device, "DATA"), self.catalogue.by_point
-        samples = self._encoder.many(by_point, records, born_at)
+        topic = self._topic(device, "DATA")
+        samples = self._encoder.many(metrics, records, born_at)
         frame = len(topic.encode()) + _FRAME
         room, longest = self._refusals.batch_size - frame, max(map(len, samples))
         if 0 < longest < _LONG_SAMPLE and longest * len(samples) <= room:
@@ -117,7 +121,7 @@ class Node:
         batch, first = bytearray(), 0
         for index, (record, sample) in enumerate(zip(records, samples, strict=True)):
             if len(sample) + frame >= self._refusals.refused_size:
-                sample = self._null_for(by_point[record.name], record, born_at, len(sample))
+                sample = self._null_for(metrics[index], record, born_at, len(sample))
             is_long = max(len(sample), len(samples[index - 1])) >= _LONG_SAMPLE
             if batch and (is_long or len(batch) + len(sample) > room):
                 yield self._message(topic, bytes(batch))
@@ -155,7 +159,8 @@ class Node:
             self.born_while_down.add(device.station)
         yield self._message(topics[0], metrics)
         if later:
-            yield from self._device_data(device, later, born_at=-1)
+            texts = [self.catalogue.by_point[record.name] for record in later]
+            yield from self._device_data(device, later, texts, born_at=-1)
 
     def _announce(self, device: Device, *, with_long_texts: bool) -> tuple[bytes, list[Record]]:
         """The metrics of a birth, and the values left out of it, as records with no id."""
@@ -185,6 +190,23 @@ class Node:
     def _message(self, topic: str, metrics: bytes) -> Outgoing:
         seq, self._seq = self._seq, (self._seq + 1) % 256
         return topic, encoding.payload(times.now(), metrics, seq)
+
+
+def _by_device(
+    records: list[Record], metrics: list[Metric | None]
+) -> dict[str, tuple[list[Record], list[Metric]]]:
+    """A device's records mostly come in runs, which are moved whole."""
+    if not all(metrics):
+        records = list(compress(records, metrics))
+    known = list(filter(None, metrics))
+    grouped: dict[str, tuple[list[Record], list[Metric]]] = defaultdict(lambda: ([], []))
+    end = 0
+    for device, run in groupby(known, attrgetter("device.id")):
+        own, own_metrics = grouped[device]
+        own_metrics += run
+        start, end = end, end + len(own_metrics) - len(own)
+        own += records[start:end]
+    return grouped
 
 
 def _is_long(metric: Metric, value: object, reason: str | None) -> bool:

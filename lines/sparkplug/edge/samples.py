@@ -38,16 +38,15 @@ class SampleEncoder:
         )
 
     def many(
-        self, by_point: dict[str, Metric], records: Iterable[Record], born_at: int
+        self, metrics: Iterable[Metric], records: Iterable[Record], born_at: int
     ) -> list[bytes]:
         """As `one` for each. A hot loop: the live Double is put together from prepared parts."""
         samples, pack = [], encoding.pack_double
         stamped_for, middle = None, b""
-        for record in records:
-            number, name, _, time, value, _, is_past = record
-            metric = by_point[name]
-            is_plain = type(value) is float and type(record) is Record and not is_past
-            if is_plain and metric.head and number > born_at:
+        for metric, record in zip(metrics, records, strict=True):
+            value, time = record.value, record.time
+            is_plain = type(value) is float and type(record) is Record and not record.is_past
+            if is_plain and metric.head and record.id > born_at:
                 if time != stamped_for and time in _USUAL_TIMES:
                     stamped_for, middle = time, encoding.double_middle(self._stamp(metric, time))
                 if time == stamped_for:

@@ -62,7 +62,7 @@ def test_data(metrics, samples, use_aliases, datatype_in_data, now):
         )
         fill(wire, metric, time, value, reason)
     encoder = SampleEncoder(use_aliases=use_aliases, datatype_in_data=datatype_in_data)
-    encoded = encoder.many({"0": metrics[0], "1": metrics[1]}, records, born_at=2)
+    encoded = encoder.many([metrics[int(each.name)] for each in records], records, born_at=2)
     assert encoding.payload(now, b"".join(encoded), now % 256) == expected.SerializeToString()
 
 

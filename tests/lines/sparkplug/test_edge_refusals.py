@@ -173,3 +173,14 @@ async def test_a_link_that_keeps_failing_sets_nothing_aside(tmp_path, packets):
         assert (line.counters["set_aside"], line.counters["refused_by_broker"]) == (0, 0)
         assert sent(messages, "DDATA", "a", "note")[-1].string_value == "x" * 3000
         assert 1.0 in volts(messages, "b")
+
+
+async def test_interleaved_changes_keep_their_devices_and_their_order(tmp_path, limited):
+    async with edge(tmp_path, limited.port) as (line, point):
+        for number, device in enumerate("aabab?bba"):
+            if device == "?":
+                line.outbox.add("gone.m.p", point("a.volts").config.type, 1000, 0.5)
+            else:
+                point(f"{device}.volts").update(float(number), 1000 + number)
+        await until(lambda: len(volts(limited.messages, "a") + volts(limited.messages, "b")) == 8)
+        assert [volts(limited.messages, each) for each in "ab"] == [[0, 1, 3, 8], [2, 4, 6, 7]]

@@ -261,6 +261,8 @@ class Outbox(Part):
             for record, point in zip(records, numbers, strict=True):
                 flat += (self._name, record.id, point, record.time, stored(record.value))
                 flat += (record.reason, record.is_past)
+            # A commit that reported failure may have stored them all the same.
+            self._account(disk, records[0].id, records[-1].id, -1)
             insert_rows(disk.sql, "INSERT OR IGNORE INTO outbox VALUES {}", 7, flat)
             self._account(disk, records[0].id, records[-1].id, +1)
         for first, last in batch.confirmed:

@@ -69,6 +69,7 @@ async def fails(root, shim, number, is_lasting):
         kept.touch()
         await until(lambda: kept.error is None or kept._agenda.hurry())
         assert await commit(3)
+        assert len(kept.outbox("l")) == 3, number
         assert kept.describe()["set_aside"] == [], number
     assert on_disk(site.state_dir, root / f"{number}-closed") == [[1, 2, 3], [1, 2, 3], [3]], number
     assert Spare(site.state_dir).read().rows == {"hold/x": b"3"}

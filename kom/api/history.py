@@ -32,9 +32,10 @@ class _History:
         self._turn = asyncio.Semaphore(2)
 
     async def get(self, request: web.Request) -> web.Response:
-        from kom.store.history import Query, read_history
+        from kom.store.history import Bookmark, Query, read_history
 
-        check_query(request, "match", "since", "until", "limit", "offset", "after")
+        paging = "limit", "offset", "after", "resume"
+        check_query(request, "match", "since", "until", "initial", *paging)
         limit = whole_number(request, "limit")
         if limit is not None and not 0 < limit <= LARGEST_PAGE:
             raise ApiError(400, f"limit must be from 1 to {LARGEST_PAGE}")
@@ -44,16 +45,30 @@ class _History:
                 raise ApiError(400, "after takes the `next` of an earlier answer")
             after = int(cursor[1]), int(cursor[2])
         matches, until = glob_matcher(*globs(request)), _moment(request, "until", times.LATEST)
-        query = Query(
-            matches, after, until, limit or USUAL_PAGE, whole_number(request, "offset") or 0
+        offset, resume = whole_number(request, "offset") or 0, None
+        if "resume" in request.query:
+            if "after" in request.query or offset:
+                raise ApiError(400, "resume goes with neither after nor offset")
+            if (resume := Bookmark.parsed(request.query["resume"])) is None:
+                raise ApiError(400, "resume takes the `resume` of an earlier answer")
+        if (initial := request.query.get("initial", "false")) not in ("true", "false"):
+            raise ApiError(400, f"initial must be true or false, not {quoted(initial)}")
+        is_first_page = not (offset or resume or "after" in request.query)
+        query = Query(matches, after, until, limit or USUAL_PAGE, offset, resume)._replace(
+            with_initial=initial == "true" and is_first_page, with_repeats=initial == "true"
         )
         store = request.app[DRIVER].store
         await store.committed()
+        damage: list[str] = []
         try:
             async with self._turn:
-                return json_response(await asyncio.to_thread(read_history, store.folder, query))
+                answer = await asyncio.to_thread(read_history, store.folder, query, damage.append)
         except KomError as error:
             raise ApiError(503, str(error)) from None
+        finally:
+            if damage and (report := getattr(store, "report_damage", None)):
+                report(damage[0])
+        return json_response(answer)
 
 
 def _moment(request: web.Request, key: str, default: int) -> int:

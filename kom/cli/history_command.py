@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterator
+from heapq import merge
+from operator import itemgetter
 from urllib.parse import urlencode
 
 from kom.cli.arguments import Arguments, Commands, name
@@ -17,6 +19,9 @@ def register(commands: Commands) -> None:
     history.add_argument("globs", metavar="GLOB", nargs="+", type=name, help="which points")
     for end in ("since", "until"):
         history.add_argument(f"--{end}", metavar="WHEN", help="an age such as 1h, or an ISO time")
+    history.add_argument(
+        "--initial", action="store_true", help="begin with the value in force at --since"
+    )
     history.add_argument("--csv", action="store_true", help="print CSV")
 
 
@@ -37,15 +42,24 @@ def _history(client: Client, arguments: Arguments) -> None:
 def _samples(client: Client, arguments: Arguments) -> Iterator[Document]:
     """The first page is fetched at once, so that an error comes before any output."""
     ends = {key: value for key in ("since", "until") if (value := getattr(arguments, key))}
+    if arguments.initial:
+        ends["initial"] = "true"
     path = f"/api/history?{urlencode({'match': arguments.globs, **ends}, doseq=True)}"
     first = client.request("GET", path)
     if not first["samples"]:
         warn("no archived value matches; a point is archived when it has  archive: true")
 
     def pages(page: Document) -> Iterator[Document]:
-        yield from page["samples"]
-        while page["next"]:
+        is_warned = False
+        while True:
+            if "incomplete" in page and not is_warned:
+                is_warned = True
+                warn(page["incomplete"])
+            # A program that counts samples must not get a repeated message twice.
+            repeats = () if arguments.csv or arguments.json else page.get("repeats", ())
+            yield from merge(page["samples"], repeats, key=itemgetter("time"))
+            if not page["next"]:
+                return
             page = client.request("GET", f"{path}&after={page['next']}")
-            yield from page["samples"]
 
     return pages(first)

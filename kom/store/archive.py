@@ -1,90 +1,171 @@
-"""Keeping the changes of the points that have `archive: true`.
+"""Keeping the changes and the state of the points that have `archive: true`."""
 
-Rows are only ever appended, and the oldest stored go first. That spares the flash, and keeps a
-wrong clock, ours or a device's, from emptying the archive.
-"""
-
-import time
+import asyncio
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from kom.points import PastSample, Point
+from kom import times
+from kom.config.model import Mode
+from kom.points import Origin, PastSample, Point
+from kom.stations import Station
 from kom.store.agenda import Agenda
-from kom.store.database import OpenFile, insert_rows
+from kom.store.database import OpenFile
+from kom.store.ledger import Cause, Event, Ledger
 from kom.store.parts import Part
-from kom.store.samples import is_worth_keeping, stored
+from kom.store.retention import MARK_EVERY, Retention
+from kom.store.samples import stored
 from kom.table import PointTable
 
-MARK_EVERY = 60
-"""Seconds between notes of how far the archive had come. Age is measured by them."""
-_WIDTH = 4
+__all__ = ["MARK_EVERY", "Archive", "Leftovers"]
+
+ALIVE_EVERY = 300.0
+"""Seconds between notes that KOM still vouches for its values. They date the gap of a crash."""
+CRASHED = "KOM ended unexpectedly"
+STOPPED = "KOM has been stopped"
+DROPPED = "samples were dropped: too many were waiting for the disk"
+DAMAGED = "samples were lost with a damaged file"
+SIMULATED = "the station is simulated"
+NOT_ARCHIVED = "the point is not archived"
 _TEXT_PER_ROW = 100
 """So many characters weigh as much as a row, in what may wait in memory."""
-_UNLESS_KNOWN = """
-    WITH offered(point, time, value, reason) AS (VALUES {})
-    INSERT INTO samples (point, time, value, reason) SELECT DISTINCT * FROM offered AS new
-    WHERE NOT EXISTS (SELECT 1 FROM samples AS old WHERE old.time = new.time
-        AND old.point = new.point AND old.value IS new.value AND old.reason IS new.reason)
-"""
+_OWN_ORIGINS = Origin.START, Origin.COMMANDED
 
-_Batch = list[tuple[bool, list[Any]]]
-"""Runs of flattened rows, in order. The flag marks rows that the archive may hold already."""
+
+class _Run(NamedTuple):
+    """Events, and then flattened rows of changes from one valid value to another."""
+
+    events: list[Event]
+    changes: list[Any]
+    may_be_known: bool = False
+
+
+class _Batch(NamedTuple):
+    runs: list[_Run]
+    load: int
+    is_alive_due: bool
+    lost: list[tuple[str, str]]
+    """Points that were valid when their file was lost."""
 
 
 class Archive(Part):
-    def __init__(self, agenda: Agenda, table: PointTable, outbox_bytes: Callable[[], int]) -> None:
-        self._agenda, self._table, self._outbox_bytes = agenda, table, outbox_bytes
-        self._runs: _Batch = []
-        self._fresh: list[Any] = []
+    def __init__(
+        self, agenda: Agenda, table: PointTable, outbox_bytes: Callable[[], int] | None = None
+    ) -> None:
+        """`outbox_bytes` is not asked: the archive measures its own pages."""
+        self._agenda, self._table = agenda, table
+        self._runs: list[_Run] = []
+        self._events: list[Event] = []
+        self._changes: list[Any] = []
         self._load = 0
         self._steady: dict[Point, tuple[str, str]] = {}
         """Points whose last sample was valid, so that the next one is certainly new."""
-        self._running_time = self._opened_at = self._marked_at = 0.0
-        self._revision = self._table.revision
-        self._table.watch(lambda point: point.config.archive, self._on_change, self._on_past)
+        self._owed = dict.fromkeys(point for point in table if point.config.archive and point.valid)
+        """Points whose present state the archive may lack."""
+        self._transient: dict[Point, int] = {}
+        self._past_ends: dict[Point, int] = {}
+        self._lost: list[tuple[str, str]] = []
+        self._revised_at: int | None = None
+        self._heartbeat: asyncio.TimerHandle | None = None
+        self._is_alive_due = False
+        self._committed_at = times.now()
+        self._file: int | None = None
+        self._interruption: str | None = CRASHED
+        """Why the values that the file leaves valid have to be ended."""
+        table.watch(lambda point: point.config.archive, self._on_change, self._on_past)
+        table.on_station_changed.append(self._on_station_changed)
+        self._state_owed()
+
+    def close(self) -> None:
+        """Before the last commit."""
+        self._settle()
+        for point in list(self._steady):
+            self._begin_gap(point, times.now(), STOPPED)
+        self._owed.clear()
+        if self._heartbeat is not None:
+            self._heartbeat.cancel()
+
+    # What the table tells.
 
     def _on_change(self, point: Point) -> None:
         key = self._steady.get(point)
         if key and type(point.value) is float and point.shortcut and not self._table.is_transient:
-            if self._has_room(1):
-                self._fresh += (key, point.time, point.value, None)
-            return
-        if not is_worth_keeping(point):
-            return
-        if point.valid:
-            self._steady[point] = point.name, point.config.type
-        elif self._steady.pop(point, None) is None:
-            return  # invalid already, for another reason
-        # After a gap a device may repeat itself: a retained message, or a birth.
-        self._add(point, point.value, point.reason, point.time, may_be_known=key is None)
+            agenda = self._agenda
+            # The hot path: `_has_room`, where there is nothing to do but count.
+            if agenda.is_dirty and self._load + 1 < agenda.config.max_pending // 4:
+                self._load += 1
+                agenda.accepted += 1
+            elif not self._has_room(None):
+                self._drop(point)
+                return
+            self._changes += (key, point.time, point.value, None)
+        elif point.reason is not None or point.station.mode is Mode.SIMULATED:
+            self._begin_gap(point, point.time, point.reason or SIMULATED)
+        elif self._table.is_transient:
+            self._transient[point] = times.now()
+            self._agenda.touch()
+        elif key is None:
+            is_replay = point.origin is Origin.RETAINED
+            self._add_value(point, Cause.REPLAY if is_replay else Cause.READING)
+        elif self._has_room(value := stored(point.value)):
+            self._changes += (key, point.time, value, None)
+        else:
+            self._drop(point)
 
     def _on_past(self, sample: PastSample) -> None:
-        self._add(*sample, may_be_known=True)
-
-    def _add(
-        self, point: Point, value: Any, reason: str | None, stamp: int, *, may_be_known: bool
-    ) -> None:
+        point, value, reason, stamp = sample
         value = stored(value) if reason is None else None
-        if not self._has_room(
-            1 + (len(value) // _TEXT_PER_ROW if isinstance(value, str | bytes) else 0)
-        ):
-            return
-        row = (point.name, point.config.type), stamp, value, reason
-        if not may_be_known:
-            self._fresh += row
-            return
-        self._close_run()
-        if not self._runs or not self._runs[-1][0]:
-            self._runs.append((True, []))
-        self._runs[-1][1].extend(row)
+        if self._has_room(value):
+            self._add(Event(Cause.PAST, _key(point), stamp, value, reason, stamp))
+            if reason is None and not point.valid:
+                self._past_ends[point] = max(stamp, self._past_ends.get(point, 0))
 
-    def _has_room(self, weight: int) -> bool:
+    def _on_station_changed(self, station: Station | None) -> None:
+        if station is None and self._steady:  # a point that loses its tap says nothing
+            self._revised_at = times.now()
+            self._agenda.touch()
+
+    def _on_heartbeat(self) -> None:
+        self._heartbeat = None
+        if self._steady:
+            self._is_alive_due = True
+            self._agenda.touch()
+
+    # What waits for the commit.
+
+    def _add_value(self, point: Point, cause: Cause) -> None:
+        value, now = stored(point.value), times.now()
+        if not self._has_room(value):
+            self._drop(point)
+            return
+        key = self._steady[point] = _key(point)
+        stamp = now if point.origin in _OWN_ORIGINS else point.time
+        self._add(Event(cause, key, stamp, value, None, now))
+
+    def _begin_gap(self, point: Point, stamp: int, reason: str) -> None:
+        """It needs no room, as there is one at most for each value that was taken."""
+        if key := self._steady.pop(point, None):
+            self._agenda.accepted += 1
+            self._agenda.touch()
+            self._add(Event(Cause.GAP, key, stamp, None, reason, stamp))
+
+    def _drop(self, point: Point) -> None:
+        self._begin_gap(point, point.time, DROPPED)
+        self._owed[point] = None
+
+    def _add(self, event: Event) -> None:
+        if self._changes:
+            self._close_run()
+        self._events.append(event)
+
+    def _has_room(self, value: Any) -> bool:
         agenda = self._agenda
         if self._load >= agenda.config.max_pending:
             agenda.counters["archive_dropped"] += 1
             return False
         if not agenda.is_dirty:
             agenda.touch()
+        weight = 1 + (len(value) // _TEXT_PER_ROW if isinstance(value, str | bytes) else 0)
         self._load += weight
         agenda.accepted += 1
         if self._load >= agenda.config.max_pending // 4 > self._load - weight:
@@ -92,65 +173,120 @@ class Archive(Part):
         return True
 
     def _close_run(self) -> None:
-        if self._fresh:
-            self._runs.append((False, self._fresh))
-            self._fresh = []
+        if self._events or self._changes:
+            self._runs.append(_Run(self._events, self._changes))
+            self._events, self._changes = [], []
 
-    def load(self, disk: OpenFile) -> None:
-        (last,) = disk.sql.execute("SELECT coalesce(max(running_time), 0) FROM marks").fetchone()
-        self._running_time = self._marked_at = last
-        self._opened_at = time.monotonic()
+    def _shows_value(self, point: Point) -> bool:
+        return point.valid and point.config.archive and point.station.mode is not Mode.SIMULATED
 
-    def loaded(self, found: None) -> None:
-        """`load` keeps what it needs."""
+    def _state_owed(self) -> None:
+        owed, self._owed = self._owed, {}
+        for point in filter(self._shows_value, owed):
+            self._add_state(point, Cause.STATE, times.now())
 
-    def take(self) -> tuple[_Batch, int, int]:
-        table = self._table
-        if self._revision != table.revision:
-            self._revision = table.revision
-            self._steady = {p: key for p, key in self._steady.items() if table.get(p.name) is p}
+    def _add_state(self, point: Point, cause: Cause, now: int) -> None:
+        key = self._steady[point] = _key(point)
+        self._add(Event(cause, key, point.time, stored(point.value), None, now))
+
+    def _settle(self) -> None:
+        """What matters only as it stands at a commit."""
+        if (stamp := self._revised_at) is not None:
+            self._revised_at = None
+            for point in [point for point in self._steady if not point.config.archive]:
+                self._begin_gap(point, stamp, NOT_ARCHIVED)
+        for point in filter(self._shows_value, self._transient):
+            cause = Cause.STATE if point.origin in _OWN_ORIGINS else Cause.TRANSIENT
+            self._add_state(point, cause, self._transient[point])
+        for point, stamp in self._past_ends.items():
+            if not point.valid:
+                self._add(Event(Cause.PAST_END, _key(point), stamp, None, point.reason, stamp))
+        self._transient, self._past_ends = {}, {}
+
+    # The commit.
+
+    def load(self, disk: OpenFile) -> int:
+        self._ledger, self._retention = Ledger(disk), Retention(disk)
+        return Path(disk.sql.execute("PRAGMA database_list").fetchone()[2]).stat().st_ino
+
+    def loaded(self, found: int) -> None:
+        if self._file not in (None, found):
+            self._interruption = self._interruption or DAMAGED
+            self._lost = list(self._steady.values())
+            self._owed |= dict.fromkeys(self._steady)
+        self._file = found
+
+    def take(self) -> _Batch:
+        if self._agenda.error is None:  # or each try would add to what waits
+            self._state_owed()
+            self._settle()
         self._close_run()
-        runs, load, self._runs, self._load = self._runs, self._load, [], 0
-        return runs, load, self._outbox_bytes()
+        batch = _Batch(self._runs, self._load, self._is_alive_due, self._lost)
+        self._runs, self._load, self._is_alive_due = [], 0, False
+        return batch
 
-    def put_back(self, batch: tuple[_Batch, int, int]) -> None:
+    def put_back(self, batch: _Batch) -> None:
         # A commit that reports failure may still have reached the disk.
-        self._runs[:0] = [(True, rows) for _, rows in batch[0]]
-        self._load += batch[1]
+        self._runs[:0] = [run._replace(may_be_known=True) for run in batch.runs]
+        self._load += batch.load
 
-    def write(self, disk: OpenFile, batch: tuple[_Batch, int, int]) -> tuple[int, int]:
-        numbered = [(flag, rows.copy()) for flag, rows in batch[0]]
-        for _, rows in numbered:
-            rows[::_WIDTH] = disk.ids.of(rows[::_WIDTH])
-        before = disk.sql.total_changes
-        for may_be_known, rows in numbered:
-            plain = "INSERT INTO samples (point, time, value, reason) VALUES {}"
-            insert_rows(disk.sql, _UNLESS_KNOWN if may_be_known else plain, _WIDTH, rows)
-        return disk.sql.total_changes - before, self._prune(disk, batch[2])
+    def write(self, disk: OpenFile, batch: _Batch) -> tuple[int, int]:
+        ledger = self._ledger
+        self._retention.begin()
+        if self._interruption is not None:
+            ledger.close_all(self._interruption)
+            ledger.add_gaps(batch.lost, self._committed_at, DAMAGED)
+        for events, changes, may_be_known in batch.runs:
+            if events:
+                ledger.add_events(events, may_be_known=may_be_known)
+            if changes:
+                ledger.add_changes(changes, may_be_known=may_be_known)
+        if batch.is_alive_due:
+            ledger.note_alive()
+            if not batch.runs:  # a quiet site writes this one page, and no mark
+                return ledger.finish(), 0
+        return ledger.finish(), self._retention.prune(self._agenda.config)
 
     def written(self, batch: object, outcome: tuple[int, int]) -> None:
-        self._agenda.counters["archived"] += outcome[0]
-        self._agenda.counters["archive_expired"] += outcome[1]
+        agenda = self._agenda
+        agenda.counters["archived"] += outcome[0]
+        agenda.counters["archive_expired"] += outcome[1]
+        self._interruption, self._lost, self._committed_at = None, [], times.now()
+        if agenda.error is not None:  # `take` has left the state for later
+            agenda.touch()
+            agenda.hurry()
+        if self._heartbeat is None and self._steady:
+            self._heartbeat = asyncio.get_running_loop().call_later(ALIVE_EVERY, self._on_heartbeat)
 
-    def _prune(self, disk: OpenFile, outbox_bytes: int) -> int:
-        sql, config, pruned = disk.sql, self._agenda.config, 0
-        now = int(self._running_time + time.monotonic() - self._opened_at)
-        if now - self._marked_at >= min(MARK_EVERY, config.archive_max_age / 10):
-            self._marked_at, expired = now, now - config.archive_max_age
-            sql.execute("REPLACE INTO marks SELECT ?, coalesce(max(id), 0) FROM samples", (now,))
-            # The newest row stays, so that SQLite never hands out an id a second time.
-            pruned += sql.execute(
-                "DELETE FROM samples WHERE id <= (SELECT max(sample) FROM marks WHERE running_time"
-                " <= ?) AND id < (SELECT max(id) FROM samples)",
-                (expired,),
-            ).rowcount
-            sql.execute("DELETE FROM marks WHERE running_time <= ?", (expired,))
-        while disk.measure() - outbox_bytes > config.archive_max_size:
-            (first,), (last,) = (
-                sql.execute(f"SELECT {f}(id) FROM samples").fetchone() for f in ("min", "max")
-            )
-            if first == last:
-                break
-            step = min((last - first) // 50 + 1, 20_000)
-            pruned += sql.execute("DELETE FROM samples WHERE id < ?", (first + step,)).rowcount
-        return pruned
+
+class Leftovers(Part):
+    """Where no point is archived: it ends the values that an earlier run has left valid."""
+
+    def __init__(self, is_needed: Callable[[], bool]) -> None:
+        self._is_needed = is_needed
+        self._is_done = False
+
+    def load(self, disk: OpenFile) -> None:
+        """Nothing is kept."""
+
+    def loaded(self, found: None) -> None:
+        """Nothing is kept."""
+
+    def take(self) -> bool:
+        return not self._is_done and self._is_needed()
+
+    def put_back(self, batch: bool) -> None:
+        """`take` says the same again."""
+
+    def write(self, disk: OpenFile, batch: bool) -> None:
+        if batch:
+            ledger = Ledger(disk)
+            ledger.close_all(CRASHED)
+            ledger.finish()
+
+    def written(self, batch: bool, outcome: None) -> None:
+        self._is_done = True
+
+
+def _key(point: Point) -> tuple[str, str]:
+    return point.name, point.config.type

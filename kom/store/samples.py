@@ -1,6 +1,6 @@
 """A point's value as the file holds it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -10,6 +10,27 @@ from kom.values import Kind, PointType
 
 _WIDEST_INTEGER = 2**63 - 1
 _BOOLEANS = {each.value for each in PointType if each.kind is Kind.BOOLEAN}
+
+RESTORED = "(valid again)"
+"""In place of a reason: a replay has given back, at this time, a value that is stored already."""
+REPEATED = "(valid again, repeated)"
+"""The same for a message that history lists already, and must not seem to have had twice."""
+IS_VALID = "(reason IS NULL OR value IS NOT NULL)"
+
+
+class Row(NamedTuple):
+    """Of the table `samples`. The first two fields give the order of history."""
+
+    time: int
+    id: int
+    point: int
+    value: Any
+    """None in a gap, whose reason may be any text that a device has sent."""
+    reason: str | None
+
+    @property
+    def is_valid(self) -> bool:
+        return self.reason is None or self.value is not None
 
 
 def stored(value: Any) -> Any:

@@ -141,6 +141,10 @@ class Store:
     async def start(self) -> None:
         """Raises StoreRefused. Any other trouble is reported, and the driver goes on."""
         self.memory.is_complete = not self._may_have_file()
+        if self.archive is None and not self.memory.is_complete:
+            from kom.store.archive import Leftovers
+
+            self.add(Leftovers(lambda: self.archive is None))
         if self.is_dirty or not self.memory.is_complete:
             await self._commit(is_first=True)
         self._note_followed()
@@ -149,6 +153,8 @@ class Store:
         self._committer = asyncio.create_task(self._keep_committing(), name="store")
 
     async def close(self) -> None:
+        if self.archive is not None:
+            self.archive.close()
         self._is_closing = True
         self._note_followed()
         self._agenda.hurry()

@@ -20,6 +20,7 @@ POLL_PAUSE = 0.25
 SILENT_AFTER = 3.0
 """Seconds without an answer, after which nothing on the screen counts as live."""
 TREND_SAMPLES, TRENDS_KEPT = 600, 500
+TREND_AGE = 3600
 _CHANGES_A_SECOND = 10_000
 _STATIONS_A_SECOND = 2000
 
@@ -140,7 +141,7 @@ class Mirror:
         if name == self._history_of:
             return
         self._history_of = name
-        query = urlencode({"match": name, "since": "1h", "limit": 20_000})
+        query = urlencode({"match": name, "since": TREND_AGE, "limit": 20_000, "initial": "true"})
         in_thread(lambda: self._fetch_history(name, query))
 
     def _fetch_history(self, name: str, query: str) -> None:
@@ -148,7 +149,10 @@ class Mirror:
             samples = self.client.request("GET", f"/api/history?{query}")["samples"]
             numeric = [each for each in samples if isinstance(each["value"], int | float)]
             thinned = numeric[:: len(numeric) * 2 // TREND_SAMPLES + 1]
-            past = {(seconds_of(each["time"]), float(each["value"])) for each in thinned}
+            start = self.now() - TREND_AGE  # the value in force then may be months old
+            past = {
+                (max(seconds_of(each["time"]), start), float(each["value"])) for each in thinned
+            }
             self.trends[name] = deque(sorted({*past, *self.trends.get(name, ())}), TREND_SAMPLES)
 
     def _record(self, point: Document) -> None:

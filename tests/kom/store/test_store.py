@@ -175,7 +175,7 @@ async def test_a_full_disk_stops_nothing_and_what_waited_is_written_later(tmp_pa
         assert (point.value, "cannot write" in driver.store.describe()["error"]) == (4999, True)
         await until(lambda: driver.store.error is None)
         assert (await values(driver), driver.store.counters["archive_dropped"]) == (
-            [*range(4000)],
+            [*range(4000), 4999],
             1000,
         )
         assert execute(tmp_path, "SELECT key FROM state") == [("hold/l.s.out",)]

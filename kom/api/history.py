@@ -66,8 +66,8 @@ class _History:
         except KomError as error:
             raise ApiError(503, str(error)) from None
         finally:
-            if damage and (report := getattr(store, "report_damage", None)):
-                report(damage[0])
+            if damage:
+                store.report_damage(damage[0])
         return json_response(answer)
 
 

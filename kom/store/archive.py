@@ -102,8 +102,10 @@ class Archive(Part):
         elif point.reason is not None or point.station.mode is Mode.SIMULATED:
             self._begin_gap(point, point.time, point.reason or SIMULATED)
         elif self._table.is_transient:
-            self._transient[point] = times.now()
-            self._agenda.touch()
+            # A reload gives a local point its written value back as a change of status.
+            if not self._table.is_status or point.config.is_local:
+                self._transient[point] = times.now()
+                self._agenda.touch()
         elif key is None:
             is_replay = point.origin is Origin.RETAINED
             self._add_value(point, Cause.REPLAY if is_replay else Cause.READING)

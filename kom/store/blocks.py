@@ -48,20 +48,29 @@ class _Block(NamedTuple):
 def summarise(sql: sqlite3.Connection) -> bool:
     """Add the summaries that are due. False if some had to be left for later."""
     deadline = time.monotonic() + _LONGEST_SUMMING
-    done = sql.execute("SELECT max(last) FROM blocks").fetchone()[0] if _exist(sql) else None
     while time.monotonic() < deadline:
-        first = (done or 0) + 1
-        done, earliest, latest, listed = sql.execute(
-            "SELECT max(id), min(time), max(time), json_group_array(point)"
-            " FROM (SELECT id, time, point FROM samples WHERE id >= ? ORDER BY id LIMIT ?)",
-            (first, BLOCK),
-        ).fetchone()
-        if len(points := orjson.loads(listed)) < BLOCK:
+        spanned = "SELECT (SELECT first FROM blocks ORDER BY last), max(last) FROM blocks"
+        begin, end = sql.execute(spanned).fetchone() if _exist(sql) else (0, 0)
+        # After damage, old samples come back from the newest down, ahead of the first block.
+        if not _add_summary(sql, "id < ? ORDER BY id DESC", begin or 0) and not _add_summary(
+            sql, "id > ? ORDER BY id", end or 0
+        ):
             return True
-        summary = done, first, earliest, latest, zlib.compress(_flags(set(points)), 1)
-        sql.execute(_SCHEMA)
-        sql.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", summary)
     return False
+
+
+def _add_summary(sql: sqlite3.Connection, choice: str, bound: int) -> bool:
+    *spans, listed = sql.execute(
+        "SELECT max(id), min(id), min(time), max(time), json_group_array(point)"
+        f" FROM (SELECT id, time, point FROM samples WHERE {choice} LIMIT ?)",
+        (bound, BLOCK),
+    ).fetchone()
+    if len(points := orjson.loads(listed)) < BLOCK:
+        return False
+    sql.execute(_SCHEMA)
+    flags = zlib.compress(_flags(set(points)), 1)
+    sql.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", (*spans, flags))
+    return True
 
 
 def forget_empty(sql: sqlite3.Connection, up_to: int) -> None:
@@ -159,7 +168,8 @@ class Finder:
         rows = (self.attempt(statement) if _exist(self.sql) else None) or []
         blocks = [_Block(*row[:4]) for row in rows if row[4] <= moment]
         rest = _Block(LATEST, rows[-1][2] + 1 if rows else 0, self.last_id(), None)
-        return [rest, *sorted(blocks, reverse=True)]
+        head = _Block(LATEST, 0, rows[0][1] - 1 if rows else -1, None)
+        return [rest, head, *sorted(blocks, reverse=True)]
 
 
 def _mask(block: _Block) -> int:

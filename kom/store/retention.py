@@ -14,13 +14,21 @@ from kom.store.samples import IS_VALID
 
 MARK_EVERY = 60
 """Seconds between notes of how far the archive had come. Age is measured by them."""
-_LARGEST_STEP = 20_000
+_LARGEST_STEP = 50_000
+_SMALLEST_ROW = 24
+_BUSY = 1000
+"""Under a size limit, a point with a sample within the archive's first second needs no older one.
+That spares a fast site from sorting all that expires."""
 # What is in force where the archive then begins stays: a point's last sample by time, and the last
 # stored too, in case its clock is wrong. A point whose next sample is that beginning needs neither.
 _EXPIRE = f"""
-    WITH ends AS (
+    WITH edge(start) AS (SELECT max(time) FROM (
+        SELECT time FROM samples WHERE id >= :last ORDER BY id LIMIT 2)),
+    busy AS (SELECT point FROM edge CROSS JOIN samples INDEXED BY samples_by_time
+        WHERE time BETWEEN start AND start + :busy AND +id > :last LIMIT :most),
+    ends AS (
         SELECT point AS each, max(id) AS stored, max(CASE WHEN time <= :now THEN time END) AS newest
-        FROM samples NOT INDEXED WHERE id <= :last GROUP BY point),
+        FROM samples NOT INDEXED WHERE id <= :last AND point NOT IN busy GROUP BY point),
     pairs AS (
         SELECT stored, coalesce((SELECT max(id) FROM samples INDEXED BY samples_by_time
             WHERE time = newest AND point = each AND id <= :last), stored) AS dated
@@ -89,23 +97,27 @@ class Retention:
             ).fetchone()
             if first is None or first == last:
                 break
-            step = min((last - first) // 50, _LARGEST_STEP)
+            # Few large steps, since each one looks at every point.
+            share = min(1 - max_size / size + 0.01, 0.15)
+            step = int(share * min(last - first, size // _SMALLEST_ROW))
             (end,) = disk.sql.execute(  # by rows, as the ids of those spared before lie far apart
                 "SELECT max(id) FROM (SELECT id FROM samples WHERE id >= ? ORDER BY id LIMIT ?)",
-                (first, min(step, size // 2000) + 1),
+                (first, min(step, _LARGEST_STEP) + 1),
             ).fetchone()
-            pruned += self._expire(end)
+            pruned += self._expire(end, _BUSY)
         self._bytes = size
         return pruned
 
-    def _expire(self, last: int) -> int:
+    def _expire(self, last: int, busy: int = -1) -> int:
         sql = self._disk.sql
         # The newest row stays, so that SQLite never hands out an id a second time.
         last = min(last, sql.execute("SELECT coalesce(max(id), 0) FROM samples").fetchone()[0] - 1)
         if last <= self._expired_to:
             return 0
         self._expired_to, before = last, sql.total_changes
-        sql.execute(_EXPIRE, {"last": last, "now": times.now()})
+        sql.execute(
+            _EXPIRE, {"last": last, "now": times.now(), "busy": busy, "most": len(self._disk.ids)}
+        )
         pruned = sql.total_changes - before
         blocks.forget_empty(sql, last)
         return pruned

@@ -53,6 +53,15 @@ def test_the_value_in_force_is_exact_however_the_samples_were_stored(tmp_path, m
         assert {each["name"]: each["value"] for each in found} == expected
 
 
+def test_old_samples_that_come_back_after_the_summaries_are_found(tmp_path):
+    fill(tmp_path, [(1, number, number) for number in range(40_000)])
+    with closing(open_database(tmp_path / "kom.db")) as sql:
+        sql.executescript("DROP TABLE blocks; DELETE FROM samples WHERE id < 10")
+        blocks.summarise(sql)
+        sql.execute("INSERT INTO samples VALUES (3, 2, 2, 77, NULL)")
+        assert blocks.Finder(sql).last_before([2])[2].value == 77
+
+
 def test_a_reader_that_resumes_gets_everything_once(tmp_path):
     chance, found, mark, total = random.Random(2), [], None, 0
     for turn in range(200):

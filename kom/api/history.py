@@ -13,6 +13,7 @@ from kom.table import glob_matcher
 from kom.values import parse_number, quoted, to_interval, to_time
 
 USUAL_PAGE, LARGEST_PAGE = 10_000, 100_000
+SALVAGED = "some samples may be missing, since the archive has been damaged: see kom status"
 _LONGEST_AGE = 10**9
 """A larger number of seconds is a time since 1970."""
 
@@ -68,6 +69,10 @@ class _History:
         finally:
             if damage:
                 store.report_damage(damage[0])
+        for salvage in store.describe().get("salvaged", ()):
+            tally = salvage["tables"]["samples"]
+            if not salvage["is_done"] or tally["lost"] or tally["pages_lost"]:
+                answer.setdefault("incomplete", SALVAGED)
         return json_response(answer)
 
 

@@ -233,6 +233,9 @@ class Archive(Part):
         self._load += batch.load
 
     def write(self, disk: OpenFile, batch: _Batch) -> tuple[int, int]:
+        if disk is not self._ledger.disk:  # salvaged since `load`
+            found = self.load(disk)
+            self._file = found if self._interruption else self._file
         ledger = self._ledger
         self._retention.begin()
         if self._interruption is not None:
@@ -267,12 +270,14 @@ class Leftovers(Part):
     def __init__(self, is_needed: Callable[[], bool]) -> None:
         self._is_needed = is_needed
         self._is_done = False
+        self._ledger: Ledger | None = None
 
     def load(self, disk: OpenFile) -> None:
-        """Nothing is kept."""
+        """Not within the commit, which a damaged page would fail."""
+        self._ledger = None if self._is_done else Ledger(disk)
 
     def loaded(self, found: None) -> None:
-        """Nothing is kept."""
+        """`load` keeps what it needs."""
 
     def take(self) -> bool:
         return not self._is_done and self._is_needed()
@@ -282,12 +287,12 @@ class Leftovers(Part):
 
     def write(self, disk: OpenFile, batch: bool) -> None:
         if batch:
-            ledger = Ledger(disk)
+            ledger = self._ledger if self._ledger and self._ledger.disk is disk else Ledger(disk)
             ledger.close_all(CRASHED)
             ledger.finish()
 
     def written(self, batch: bool, outcome: None) -> None:
-        self._is_done = True
+        self._is_done, self._ledger = True, None
 
 
 def _key(point: Point) -> tuple[str, str]:

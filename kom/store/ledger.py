@@ -58,7 +58,7 @@ class Ledger:
     """For one opening of the file. A failed commit ends it."""
 
     def __init__(self, disk: OpenFile) -> None:
-        self._disk, self._finder = disk, Finder(disk.sql)
+        self.disk, self._finder = disk, Finder(disk.sql)
         self._found = self._finder.last_before(disk.ids.values())
         now = times.now()
         ahead = [point for point, row in self._found.items() if row.time > now]
@@ -86,7 +86,7 @@ class Ledger:
 
     def add_gaps(self, keys: list[tuple[str, str]], stamp: int, reason: str) -> None:
         """For those of these points of which the file knows nothing."""
-        for point in self._disk.ids.of(keys):
+        for point in self.disk.ids.of(keys):
             if point not in self._times:
                 self._gaps[point] = stamp
                 self._put(_PLAIN, point, stamp, None, reason)
@@ -95,7 +95,7 @@ class Ledger:
         """Flattened rows of points that were valid and still are."""
         self._flush()
         rows = rows.copy()
-        points = rows[::WIDTH] = self._disk.ids.of(rows[::WIDTH])
+        points = rows[::WIDTH] = self.disk.ids.of(rows[::WIDTH])
         self._statement, self._rows = _UNLESS_KNOWN if may_be_known else _PLAIN, rows
         self._times.update(zip(points, rows[1::WIDTH], strict=True))
         self._values.update(zip(points, rows[2::WIDTH], strict=True))
@@ -105,7 +105,7 @@ class Ledger:
             self._touched |= self._overtaken.keys() & points
 
     def add_events(self, events: list[Event], *, may_be_known: bool) -> None:
-        pairs = list(zip(self._disk.ids.of([event.key for event in events]), events, strict=True))
+        pairs = list(zip(self.disk.ids.of([event.key for event in events]), events, strict=True))
         comparing = Cause.REPLAY, Cause.STATE, Cause.TRANSIENT
         self._read_values(point for point, event in pairs if event.cause in comparing)
         statement = _UNLESS_KNOWN if may_be_known else _PLAIN
@@ -135,7 +135,7 @@ class Ledger:
         self._touched.clear()
         self._flush()
         if outdated:  # one such row a point is enough, however long its clock lags
-            self._disk.sql.execute(
+            self.disk.sql.execute(
                 "WITH pairs AS (SELECT json_extract(value, '$[0]') AS stamp,"
                 " json_extract(value, '$[1]') AS each FROM json_each(?1))"
                 " DELETE FROM samples WHERE id IN (SELECT id FROM pairs CROSS JOIN samples"
@@ -148,8 +148,8 @@ class Ledger:
         return added
 
     def note_alive(self) -> None:
-        self._disk.sql.execute(_ALIVE)
-        self._disk.sql.execute("REPLACE INTO alive VALUES (1, ?)", (times.now(),))
+        self.disk.sql.execute(_ALIVE)
+        self.disk.sql.execute("REPLACE INTO alive VALUES (1, ?)", (times.now(),))
 
     def _last_alive(self, now: int) -> int:
         attempt = self._finder.attempt
@@ -213,7 +213,7 @@ class Ledger:
         self._rows += row
 
     def _flush(self) -> None:
-        sql, before = self._disk.sql, self._disk.sql.total_changes
+        sql, before = self.disk.sql, self.disk.sql.total_changes
         if self._rows:
             insert_rows(sql, self._statement, WIDTH, self._rows)
         self._added += sql.total_changes - before

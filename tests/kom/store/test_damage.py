@@ -100,8 +100,10 @@ async def test_each_page_in_turn(folder, tmp_path, is_vacuumed):
         try:
             Node(wreck.pages, number)
             on_page = [
-                len(wreck.rows_on(table, number)) * (number in wreck.pages_of(table))
-                for table in ("outbox", "samples")
+                sum(row[reason] is None for row in wreck.rows_on(table, number))
+                if number in wreck.pages_of(table)
+                else 0
+                for table, reason in (("outbox", 5), ("samples", 4))
             ]
             assert list(lost) == on_page, number
         except BadPage:

@@ -17,6 +17,9 @@ from kom.log import logging_to
 from kom.reload_requests import open_reload_socket, reload_on
 from kom.text import printable
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
+"""More than one burst of changes makes, so that its records are gone before a collection."""
+
 log = logging.getLogger("kom")
 
 
@@ -59,6 +62,7 @@ async def serve(
             # The site lives as long as the process: spare the collector from walking it again.
             gc.collect()
             gc.freeze()
+            gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
             gc.enable()
             for note in site.notes:
                 log.warning(note.replace("\n ", ";"))  # no template: each is a cause of its own

@@ -1,5 +1,6 @@
 """Turning points into an outbox's records: their present state first, and then each change."""
 
+import sys
 import zlib
 from base64 import b64decode, b64encode
 from collections.abc import Iterable
@@ -8,7 +9,7 @@ from typing import Any, Protocol
 from kom import times
 from kom.errors import REMOVED
 from kom.keeping import KeptValues
-from kom.points import NO_VALUE_YET, Origin, PastSample, Point
+from kom.points import NO_VALUE_YET, Origin, PastSample, Point, Tap
 from kom.table import PointTable, Selector, Watch
 from kom.values import PointType
 
@@ -31,6 +32,8 @@ class Sink(Protocol):
         is_transient: bool = False,
     ) -> None: ...
 
+    def quick_tap(self, plain: dict[Point, str], otherwise: Tap) -> Tap: ...
+
 
 class Follower:
     def __init__(self, table: PointTable, sink: Sink) -> None:
@@ -38,6 +41,8 @@ class Follower:
         self._watch: Watch | None = None
         self._selector: Selector | None = None
         """Kept while nobody follows, for the line that a reload puts in the last one's place."""
+        self._plain: dict[Point, str] = {}
+        """The names of the points whose last record was a valid number that is to be kept."""
         self._transients: set[Point] = set()
         self._noted_revision = -1
         self._has_noted = False
@@ -48,11 +53,13 @@ class Follower:
         if self._watch is not None:
             table.unwatch(self._watch)
             self._watch = None
+            self._plain.clear()
         if selector is None:
             return
         self._selector, self._noted_revision = selector, -1
         on_join = self._on_join if with_state else None
-        self._watch = table.watch(selector, self._on_change, self._on_past, on_join)
+        tap = self._sink.quick_tap(self._plain, self._on_change)
+        self._watch = table.watch(selector, tap, self._on_past, on_join)
         for point in table if with_state else ():
             was_chosen = before is not None and before(point)
             if not selector(point):
@@ -106,7 +113,10 @@ class Follower:
             self._state(point)
 
     def _on_change(self, point: Point) -> None:
-        if self._table.is_status or not _is_news(point):
+        if self._table.is_status:
+            return
+        self._plain.pop(point, None)
+        if not _is_news(point):
             return
         if self._table.is_transient:
             self._transients.add(point)
@@ -114,7 +124,10 @@ class Follower:
             return
         if self._transients:
             self._transients.discard(point)
-        self._sink.add(point.name, point.config.type, point.time, point.value, point.reason)
+        name = sys.intern(point.name)
+        if point.valid and type(point.value) in (float, int, bool) and not point.config.is_local:
+            self._plain[point] = name
+        self._sink.add(name, point.config.type, point.time, point.value, point.reason)
 
     def _on_past(self, past: PastSample) -> None:
         point = past.point

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from kom import times
 from kom.keeping import Record as Record
 from kom.keeping import TransientRecord
+from kom.points import Point, Tap
 from kom.store.agenda import Agenda
 from kom.store.database import OpenFile, insert_rows
 from kom.store.follower import Follower
@@ -49,7 +50,9 @@ class _Batch(NamedTuple):
 
 class Outbox(Part):
     def __init__(self, name: str, agenda: Agenda, table: PointTable, read: Reader) -> None:
-        self._name, self._agenda, self._read = name, agenda, read
+        self._name, self._agenda, self._table, self._read = name, agenda, table, read
+        self._is_announced = False
+        """Whether `_announce` is due again in this turn of the loop anyway."""
         self.max_size = 64 * 2**20
         self.last_id = 0
         self.added = asyncio.Event()
@@ -72,7 +75,7 @@ class Outbox(Part):
         self.is_loaded = False
 
     def __len__(self) -> int:
-        return self._rows_on_disk + sum(number > self._written_up_to for number in self._recent)
+        return self._rows_on_disk + sum(number > self._stored_up_to for number in self._recent)
 
     def follow(self, selector: Selector | None, *, with_state: bool = False) -> None:
         self.follower.follow(selector, with_state)
@@ -120,17 +123,46 @@ class Outbox(Part):
         self._recent[number] = _new(TransientRecord if is_transient else Record, fields)
         agenda.accepted += 1
         agenda.queued += 1
-        if self._is_flowing:
-            if self._review is None:
-                self._plan_review()
-        elif not agenda.is_dirty:
-            agenda.touch()
-        if not number % 64:
-            self._limit_count()
+        self._announce()
         if type(value) in (str, list):
             self._text_since_count += len(value)
             if self._text_since_count > MOST_TEXT // 4:
                 self._limit_text()
+
+    def quick_tap(self, plain: dict[Point, str], otherwise: Tap) -> Tap:
+        """`add` for the next number of a point in `plain`: a measured hot path, hence no calls."""
+        agenda, table, name_of = self._agenda, self._table, plain.get
+
+        def tap(point: Point) -> None:
+            name = name_of(point)
+            if name is None or point.reason is not None or table.is_transient:
+                otherwise(point)
+                return
+            number = self.last_id = self.last_id + 1
+            fields = number, name, point.config.type, point.time, point.value, None, False
+            self._recent[number] = _new(Record, fields)
+            agenda.accepted += 1
+            agenda.queued += 1
+            if not (self._is_announced and number & 63):
+                self._announce()
+                if not self._is_announced:
+                    self._is_announced = True
+                    asyncio.get_running_loop().call_soon(self._end_turn)
+
+        return tap
+
+    def _end_turn(self) -> None:
+        self._is_announced = False
+        self._announce()
+
+    def _announce(self) -> None:
+        if self._is_flowing:
+            if self._review is None:
+                self._plan_review()
+        elif not self._agenda.is_dirty and self.last_id > self._written_up_to:
+            self._agenda.touch()
+        if not self.last_id & 63:
+            self._limit_count()
         self.added.set()
 
     def set_aside(self, record: Record, cause: str) -> None:
@@ -238,6 +270,7 @@ class Outbox(Part):
             self.last_id = found + 2 * self.last_id
         elif found < self._written_up_to:  # a new file, or a commit that failed
             self._written_up_to = max(found, self._disk_only_up_to)
+            self._stored_up_to = min(self._stored_up_to, self._written_up_to)
         self.is_loaded = True
         self.added.set()
 

@@ -90,12 +90,12 @@ class Groups:
 
     def _fields(self, record: Record) -> Fields:
         try:
-            fields = self._messages().fields(record)
+            fields = self._messages().as_point(record)
             if type(record.value) is not float:
                 orjson.dumps(fields)
         except UNENCODABLE as error:
             self._set_aside(record, f"it cannot be encoded: {error}")
-            return self._messages().fields(record._replace(value=None, reason=NOT_SENT, time=0))
+            return self._messages().as_point(record._replace(value=None, reason=NOT_SENT, time=0))
         return fields
 
 

@@ -55,6 +55,14 @@ class Messages:
     def fields(self, record: Record) -> Fields:
         return _fields(record, self._learn(record.name).unit)
 
+    def as_point(self, record: Record) -> Fields:
+        """With the other keys of the API's point. They are null in a backlog, which lacks them."""
+        point, fields = self._table.get(record.name), self.fields(record)
+        is_present = point and not record.is_past and point.reason == record.reason
+        if not (point and is_present and (record.reason or point.value == record.value)):
+            return fields | {"type": record.type, "origin": None, "priority": None}
+        return fields | {"type": record.type, "origin": point.origin, "priority": point.priority}
+
     def of_station(self, record: Record, points: dict[str, Fields]) -> tuple[str, bytes, bool]:
         fields: Fields = {"name": record.name, "time": to_iso(record.time), "points": points}
         if record.is_past:

@@ -1,6 +1,7 @@
 """The devices and metrics that the node announces, and their encoding."""
 
 import re
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -74,7 +75,7 @@ class Catalogue:
         self.by_point: dict[str, Metric] = {}
         self.by_id: dict[str, Device] = {}
         for point in points:
-            self._add(point.name, point.config.type, point)
+            self._add(sys.intern(point.name), point.config.type, point)
         for name in former.keys() - self.by_point.keys():
             self._add(name, former[name], None)
 

@@ -40,6 +40,11 @@ class Safety:
         return bool(self._waiting)
 
     @property
+    def needs_outboxes(self) -> bool:
+        """Whether the next commit must hold their records: what is archived is delivered too."""
+        return self.is_awaited or self._archived > self._stored
+
+    @property
     def _archived(self) -> int:
         return self._agenda.accepted - self._agenda.queued
 

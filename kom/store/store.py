@@ -340,7 +340,9 @@ class Store:
             await self._load(disk, parts, PATIENCE_AT_START if is_first else PATIENCE)
             if not self._has_surveyed:
                 parts += await self._survey(disk)
-            self._agenda.wants_all = bool(waiting) or self._is_closing or self._safety.is_awaited
+            self._agenda.wants_all = (
+                bool(waiting) or self._is_closing or self._safety.needs_outboxes
+            )
             batches = [(part, part.take()) for part in parts]
             self._safety.on_taken()
             outcomes = await self.in_thread(lambda: disk.write(batches))

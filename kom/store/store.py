@@ -340,6 +340,7 @@ class Store:
             await self._load(disk, parts, PATIENCE_AT_START if is_first else PATIENCE)
             if not self._has_surveyed:
                 parts += await self._survey(disk)
+                await self._load(disk, parts, PATIENCE_AT_START)  # the survey may have met damage
             self._agenda.wants_all = (
                 bool(waiting) or self._is_closing or self._safety.needs_outboxes
             )
@@ -386,10 +387,7 @@ class Store:
         """Find the outboxes that no line has asked for."""
         names = await self.in_thread(lambda: disk.read(outbox_names))
         self._has_surveyed = names is not None
-        found: list[Part] = [self._outbox(n) for n in names or () if n not in self.outboxes]
-        if found:
-            await self._load(disk, found, PATIENCE_AT_START)
-        return found
+        return [self._outbox(name) for name in names or () if name not in self.outboxes]
 
     def _notice_lost_file(self, disk: "Disk") -> bool:
         """Whether one has been set aside since the last look. Its successor needs all state."""

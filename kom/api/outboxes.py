@@ -23,13 +23,13 @@ def install(app: web.Application) -> None:
 async def _drop(request: web.Request) -> web.Response:
     check_query(request)
     store = request.app[DRIVER].store
-    return await _answer(request, "dropped", store.drop_orphan(request.match_info["name"]))
+    return await _answer(request, "dropped", store.outboxes.drop(request.match_info["name"]))
 
 
 async def _adopt(request: web.Request) -> web.Response:
     check_query(request)
     line = (await json_body(request, "line"))["line"]
-    moving = request.app[DRIVER].store.adopt_orphan(request.match_info["name"], str(line))
+    moving = request.app[DRIVER].store.outboxes.adopt(request.match_info["name"], str(line))
     return await _answer(request, "adopted", moving)
 
 

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from kom.config.model import StoreConfig
-from kom.errors import KomError
 from kom.store.agenda import Agenda
-from kom.store.orphans import hand_over, outbox_names
+from kom.store.outboxes import Outboxes, outbox_names
 from kom.store.parts import Memory, Part
 from kom.store.receipts import Receipts
 from kom.store.safety import Safety
@@ -48,7 +47,7 @@ class Store:
         self.memory = Memory(self._agenda.touch_state)
         self.memory.is_complete = not self._may_have_file()
         self.archive: Archive | None = None
-        self.outboxes: dict[str, Outbox] = {}
+        self.outboxes = Outboxes(self.committed)
         self.receipts: dict[str, Receipts] = {}
         """By line. Empty while nothing keeps samples."""
         self._parts: list[Part] = [self.memory]
@@ -58,7 +57,6 @@ class Store:
         self._thread = ThreadPoolExecutor(1, "store", self._wear.attach)
         self._safety = Safety(self._agenda, self.outboxes.values())
         self._agenda.on_delivery = self._safety.review
-        self._claimed: set[str] = set()
         self._has_surveyed = False
         self._naming: asyncio.TimerHandle | None = None
         table.on_station_changed.append(self._on_table_changed)
@@ -104,7 +102,7 @@ class Store:
 
     def outbox(self, name: str) -> "Outbox":
         """The same one for as long as the driver runs, also when a reload replaces its line."""
-        self._claimed.add(name)
+        self.outboxes.claimed.add(name)
         return self._outbox(name)
 
     def _outbox(self, name: str) -> "Outbox":
@@ -122,7 +120,7 @@ class Store:
     def adapt(self, line_names: Iterable[str]) -> None:
         """To the site as it now is."""
         line_names = list(line_names)
-        self._claimed = {name for name in self._claimed if name.partition(".")[0] in line_names}
+        self.outboxes.keep_claims_of(line_names)
         self._safety.review()
         if self.archive is None and any(point.config.archive for point in self.table):
             from kom.store.archive import Archive
@@ -209,43 +207,13 @@ class Store:
             self.touch()
             self.commit_soon()
 
-    @property
-    def orphans(self) -> dict[str, int]:
-        """The outboxes that hold samples and have no uplink, with how many."""
-        unclaimed = ((n, len(box)) for n, box in self.outboxes.items() if n not in self._claimed)
-        return {name: count for name, count in unclaimed if count}
-
-    async def drop_orphan(self, name: str) -> int:
-        orphan = self._orphan(name)
-        count = len(orphan)
-        orphan.confirm(0, orphan.last_id)
-        if not await self.committed():
-            raise KomError(f"it will be dropped once the store works again: {self.error}")
-        return count
-
-    async def adopt_orphan(self, name: str, line: str) -> int:
-        orphan, (_, dot, kind) = self._orphan(name), name.partition(".")
-        if line + dot + kind not in self._claimed:
-            raise KomError(f"{line!r} is no uplink that can deliver the outbox {name}")
-        self._claimed.add(name)  # so that nobody else takes it meanwhile
-        try:
-            return await hand_over(orphan, self.outboxes[line + dot + kind], self.committed)
-        finally:
-            self._claimed.discard(name)
-
-    def _orphan(self, name: str) -> "Outbox":
-        if name not in self.orphans:
-            known = ", ".join(self.orphans) or "none"
-            raise KomError(f"{name!r} is no orphaned outbox (there are: {known})")
-        return self.outboxes[name]
-
     def describe(self) -> dict[str, Any]:
         of_disk: dict[str, Any] = self._disk.describe() if self._disk else {}
         return of_disk | {
             "warnings": [*of_disk.get("warnings", ()), *self._warnings()],
             "bytes_written": self._wear.bytes_written,
             "bytes_written_a_day": self._wear.bytes_a_day,
-            "orphans": self.orphans,
+            "orphans": self.outboxes.orphans,
             "refused": {
                 name: list(box.refused) for name, box in self.outboxes.items() if box.refused
             },
@@ -258,16 +226,7 @@ class Store:
         }
 
     def _warnings(self) -> Iterator[str]:
-        for name, count in self.orphans.items():
-            yield (
-                f"the outbox {name} has no uplink, and holds {count:,} samples:"
-                f" kom outbox adopt {name} LINE, or kom outbox drop {name}"
-            )
-        for name, outbox in self.outboxes.items():
-            if outbox.refused:
-                yield "{} has set samples aside, the last of {name}: {cause}".format(
-                    name, **outbox.refused[-1]
-                )
+        yield from self.outboxes.warnings()
         if count := self.counters["unprotected"]:
             yield f"{count:,} messages were acknowledged while the disk failed"
         if self._safety.has_given_up and self._safety.is_awaited:

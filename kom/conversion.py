@@ -5,7 +5,9 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
+from kom.config.model import PointConfig
 from kom.errors import BadValue
+from kom.mapping import ValueMap
 from kom.values import (
     CONVERTERS,
     Kind,
@@ -91,6 +93,32 @@ class Conversion:
         return isinstance(raw, int | float) and raw in self.markers
 
 
+class MappedConversion(Conversion):
+    __slots__ = ("_is_array", "_map")
+
+    def __init__(
+        self, kind: Kind, markers: tuple[str, ...], mapped: ValueMap, is_array: bool
+    ) -> None:
+        super().__init__(kind, 1.0, 0.0, markers)
+        self.native = None
+        self._map, self._is_array = mapped, is_array
+
+    def from_raw(self, raw: object) -> Any:
+        if not self._is_array:
+            return self._one(raw)
+        if not isinstance(raw, list):
+            raise BadValue("the value is null" if raw is None else f"{quoted(raw)} is not an array")
+        return list(map(self._one, raw))
+
+    def to_raw(self, value: Value) -> Value:
+        return self._map.raw_for(value)
+
+    def _one(self, raw: object) -> Value:
+        if raw is None or (self.markers and self.is_marker(raw)):
+            return super().from_raw(raw)  # which says why there is no value
+        return self._map.value_for(raw)
+
+
 class ArrayConversion(Conversion):
     __slots__ = ()
 
@@ -113,6 +141,18 @@ def conversion_for(
     is_array: bool = False,
 ) -> Conversion:
     return (ArrayConversion if is_array else Conversion)(point_type.kind, scale, offset, markers)
+
+
+_INVERSION = ValueMap(Kind.BOOLEAN, (("false", "true"), ("true", "false")), None)
+_mapped_conversion = lru_cache(maxsize=1024)(MappedConversion)
+
+
+def conversion_of(config: PointConfig) -> Conversion:
+    if mapped := _INVERSION if config.invert else config.value_map:
+        return _mapped_conversion(config.type.kind, config.invalid_values, mapped, config.is_array)
+    return conversion_for(
+        config.type, config.scale, config.offset, config.invalid_values, config.is_array
+    )
 
 
 def round_half_up(number: float | Fraction) -> int:

@@ -10,7 +10,7 @@ from typing_extensions import TypeVar
 
 from kom import times
 from kom.config.model import PointConfig
-from kom.conversion import conversion_for
+from kom.conversion import conversion_of
 from kom.errors import BadValue
 from kom.values import CONVERTERS, Value, presented
 from kom.watchdog import Watchdog
@@ -91,9 +91,7 @@ class Point(_HotSlots, Generic[PointConfigT]):
         self.short_name = name
         self.config = config
         self.station = station
-        self.conversion = conversion_for(
-            config.type, config.scale, config.offset, config.invalid_values, config.is_array
-        )
+        self.conversion = conversion_of(config)
         self.value: Any = None
         self.time = time
         self.reason: str | None = NO_VALUE_YET
@@ -234,7 +232,10 @@ class Point(_HotSlots, Generic[PointConfigT]):
         """Unless it has been written or read since."""
         start = self.config.start_value
         if start is not None and self.origin in (None, Origin.START):
-            self.value = CONVERTERS[self.config.type.kind](start)
+            mapped = self.config.value_map
+            self.value = (
+                mapped.accept(start) if mapped else CONVERTERS[self.config.type.kind](start)
+            )
             self.reason, self.origin = None, Origin.START
         elif self.origin is Origin.START:
             self.value, self.reason, self.origin = None, NO_VALUE_YET, None

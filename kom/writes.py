@@ -422,7 +422,11 @@ def _check_reachable(point: Point) -> None:
 
 
 def _check_limits(point: Point, asked: Any, raw: Value) -> None:
-    if point.config.type.kind in NUMERIC_KINDS and not isinstance(raw, str):
+    if (
+        point.config.type.kind in NUMERIC_KINDS
+        and not isinstance(raw, str)
+        and not point.config.map
+    ):
         sent = point.conversion.scale_up(raw)
         if raw % 1 and math.isclose(sent, asked, rel_tol=_F32_PRECISION):
             return  # or a limit that no f32 can hold could never be written

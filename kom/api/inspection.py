@@ -36,6 +36,8 @@ async def _query(request: web.Request) -> web.Response:
 def _detailed(point: Point) -> dict[str, Any]:
     keys = ("address", "alias", "description", "min", "max", "archive")
     settings = {key: getattr(point.config, key) for key in keys}
+    mapped = point.config.value_map
+    settings["choices"] = mapped.choices if mapped and point.config.type.is_output else None
     return point.describe() | settings | {"write_timeout": point.station.line.config.write_timeout}
 
 

@@ -236,6 +236,22 @@ def _to_network(raw: object) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
         raise ValueError(f"{quoted(raw)} is not an address or a network like 10.1.0.0/24") from None
 
 
+def _to_pairs(raw: object) -> tuple[tuple[str, str], ...]:
+    """A section; or, as a spreadsheet's cell has it, `0=Off; 1=On`."""
+    if isinstance(raw, dict):
+        if None in raw.values() or None in raw:
+            raise ValueError('each entry needs a value; for the word itself, write "null"')
+        return tuple((scalar(key), scalar(value)) for key, value in raw.items())
+    items = raw if isinstance(raw, list | tuple) else [raw]
+    entries = [
+        entry for item in items for entry in re.split(r"[;|\n]", scalar(item)) if entry.strip()
+    ]
+    parts = [entry.split("=") for entry in entries]
+    if any(len(each) != 2 for each in parts):
+        raise ValueError("a map is written like {0: Off, 1: On}, or 0=Off; 1=On")
+    return tuple((key.strip(), value.strip()) for key, value in parts)
+
+
 def _to_listen_address(raw: object) -> ListenAddress:
     parts = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):)?([0-9]{1,5})", scalar(raw))
     if parts is None or int(parts[3]) > 65535:
@@ -261,5 +277,8 @@ TimeZone = Annotated[tzinfo, PlainValidator(_to_zone), json_types("integer")]
 Listen = Annotated[ListenAddress, PlainValidator(_to_listen_address), json_types("integer")]
 Network = Annotated[
     ipaddress.IPv4Network | ipaddress.IPv6Network, PlainValidator(_to_network), json_types()
+]
+TextPairs = Annotated[
+    tuple[tuple[str, str], ...], PlainValidator(_to_pairs), json_types("object", "array")
 ]
 Texts = Annotated[tuple[Text, ...], OneOrMany()]

@@ -21,6 +21,7 @@ from kom.config.fields import (
     Settings,
     Size,
     Text,
+    TextPairs,
     Texts,
     one_of,
     setting,
@@ -28,7 +29,8 @@ from kom.config.fields import (
     within,
 )
 from kom.errors import BadValue
-from kom.values import CONVERTERS, NUMERIC_KINDS, PointType, Value
+from kom.mapping import ValueMap, value_map
+from kom.values import CONVERTERS, NUMERIC_KINDS, Kind, PointType, Value
 
 _OUTPUT_SETTINGS = ("start_value", "readback_timeout")
 
@@ -52,6 +54,9 @@ class PointConfig(Settings):
         "Changes smaller than this, after scaling, are ignored.", default=0.0
     )
     invalid_values: Texts = setting("Raw values by which the device says: no value.", default=())
+    map: TextPairs = setting("Raw values to the point's values, and back.", default=())
+    map_default: Text | None = setting("The value for raw ones that map lacks.", default=None)
+    invert: Flag = setting("A Di or Do is on when the device says off.", default=False)
     stale_after: PositiveDuration | None = setting(
         "The point turns invalid after this long without a reading.", default=None
     )
@@ -88,11 +93,16 @@ class PointConfig(Settings):
         """Whether the value is a list of the point's type."""
         return False
 
+    @property
+    def value_map(self) -> ValueMap | None:
+        return value_map(self.type.kind, self.map, self.map_default) if self.map else None
+
     def accept(self, written: object) -> Value:
         """A written value as the point would hold it. Raises BadValue."""
         if written is None or isinstance(written, bytes):
             raise BadValue("a value is required")
-        value = CONVERTERS[self.type.kind](written)
+        mapped = self.value_map
+        value = mapped.accept(written) if mapped else CONVERTERS[self.type.kind](written)
         if not isinstance(value, str):
             self.check_range(value)
         return value
@@ -105,6 +115,9 @@ class PointConfig(Settings):
             raise BadValue(f"{value} is above the maximum of {self.max:.15g}")
 
     def findings(self) -> Iterable[Finding]:
+        if mistakes := list(self._map_findings()):
+            yield from mistakes
+            return
         limits = {"min": self.min is not None, "max": self.max is not None}
         if self.type.kind not in NUMERIC_KINDS:
             arithmetic = {
@@ -129,6 +142,27 @@ class PointConfig(Settings):
                 self.accept(self.start_value)
             except BadValue as error:
                 yield Finding(f"start_value: {error}", "start_value")
+
+    def _map_findings(self) -> Iterable[Finding]:
+        # A setting that has a mistake is unset, which must not end the other checks.
+        pairs, default = getattr(self, "map", ()), getattr(self, "map_default", None)
+        if getattr(self, "invert", False):
+            if self.type.kind is not Kind.BOOLEAN:
+                yield Finding(f"invert is for Di and Do, and this is a {self.type}", "invert")
+            elif pairs:
+                yield Finding("give map or invert, not both: swap the map's values", "invert")
+        if not pairs:
+            if default is not None and hasattr(self, "map"):
+                yield Finding("map_default needs a map", "map_default")
+        elif self.scale != 1 or self.offset:
+            yield Finding("a map gives the values themselves, with no scale or offset", "map")
+        elif self.type.kind is Kind.TIME:
+            yield Finding(f"a {self.type} takes no map", "map")
+        else:
+            try:
+                value_map(self.type.kind, pairs, default)
+            except BadValue as error:
+                yield Finding(f"map: {error}", "map")
 
 
 @settings

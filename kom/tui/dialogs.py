@@ -1,5 +1,6 @@
 """Small questions over a screen, and the help."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 from textual.app import ComposeResult
@@ -11,6 +12,7 @@ from textual.widgets import Input
 
 from kom.tui.base import PlainText
 
+_LONGEST_OFFER = 300
 HELP = """\
 Points      /  filter as you type; * and ? are masks    esc  clear the filter
             i  only the invalid ones                    enter  details, trend
@@ -52,17 +54,31 @@ class Choice(ModalScreen[str | None]):
 
 
 class Form(ModalScreen[list[str] | None]):
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "dismiss")]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss"),
+        Binding("down", "choose(1)"),
+        Binding("up", "choose(-1)"),
+    ]
 
-    def __init__(self, title: str, *prompts: str, first: str = "") -> None:
+    def __init__(
+        self, title: str, *prompts: str, first: str = "", choices: Sequence[str] = ()
+    ) -> None:
+        """`choices` are offered for the first field."""
         super().__init__()
-        self._title = title
+        self._title, self._choices = title, list(choices)
         self._inputs = [Input(placeholder=prompt, compact=True) for prompt in prompts]
         self._inputs[0].value = first
 
     def compose(self) -> ComposeResult:
         hint = _label("enter: go on    tab: next field    esc: cancel")
-        yield Vertical(_label(self._title), *self._inputs, hint, classes="dialog")
+        offer = [f"up, down: {' | '.join(self._choices)}"[:_LONGEST_OFFER]] if self._choices else []
+        yield Vertical(_label(self._title, *offer), *self._inputs, hint, classes="dialog")
+
+    def action_choose(self, step: int) -> None:
+        choices, field = self._choices, self._inputs[0]
+        if choices:
+            at = choices.index(field.value) + step if field.value in choices else min(step, 0)
+            field.value = choices[at % len(choices)]
 
     def on_input_submitted(self) -> None:
         self.dismiss([each.value for each in self._inputs])

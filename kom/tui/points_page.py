@@ -183,7 +183,12 @@ class PointsPage(Page):
             self.tell(f"{name} is an input; simulate its station (m) to set it", is_error=True)
             return
         prompts = f"new value ({point['type']})", "priority 1-16, 0 to clear the hold, or empty"
-        answers = await self.app.push_screen_wait(Form(f"Write {name}", *prompts))
+        query = partial(self.mirror.client.request, "POST", "/api/query", {"names": [name]})
+        if (found := await self.attempt(query)) is None:
+            return
+        choices = next((each.get("choices") for each in found["points"]), None) or ()
+        words = [each if isinstance(each, str) else value_text(each) for each in choices]
+        answers = await self.app.push_screen_wait(Form(f"Write {name}", *prompts, choices=words))
         if answers is None:
             return
         value, written = answers[0], answers[1].strip()

@@ -21,7 +21,7 @@ def apply_pattern(point: CanPoint, pattern: int, stamp: int) -> None:
         point.invalidate(f'the device reports "{meaning}"', stamp)
         return
     raw = config.raw_in(pattern)
-    if config.type.kind is Kind.TEXT and math.isfinite(raw) and not point.conversion.is_marker(raw):
+    if config.shows_labels and math.isfinite(raw) and not point.conversion.is_marker(raw):
         raw = config.meaning.text_of(raw)
     point.update(raw, stamp)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from kom.config.fields import Settings, settings
 from kom.config.suggestions import did_you_mean
-from kom.conversion import Conversion, conversion_for
+from kom.conversion import Conversion, conversion_for, conversion_of
 from kom.errors import BadValue
 from kom.floats import shortest_one
 from kom.points import Point
@@ -55,8 +55,15 @@ class SignalConfig(CanPointConfig):
     def is_read_back(self) -> bool:
         return self.is_received and self.type.is_output
 
+    @property
+    def shows_labels(self) -> bool:
+        """Those of the file's value table. The point's own map takes raw numbers instead."""
+        return self.type.kind is Kind.TEXT and not self.map
+
     def accept(self, written: object) -> Value:
         """Takes the labels of a value table too."""
+        if self.map:
+            return CanPointConfig.accept(self, written)
         labels, raw = self.meaning.labels, self.meaning.raw_of(written)
         is_word = isinstance(written, str) and parse_number(written) is None
         if self.type.kind is Kind.TEXT:
@@ -92,13 +99,12 @@ class SignalConfig(CanPointConfig):
     def as_sent(self, pattern: int) -> Value:
         """The unscaled value, or a text point's text, that these bits stand for."""
         number = self._number_in(pattern)
-        return self.meaning.text_of(number) if self.type.kind is Kind.TEXT else number
+        return self.meaning.text_of(number) if self.shows_labels else number
 
     def start_pattern(self) -> int | None:
         if self.start_value is None:
             return None
-        conversion = conversion_for(self.type, self.scale, self.offset, ())
-        pattern = self.pattern_for(conversion.to_raw(self.accept(self.start_value)))
+        pattern = self.pattern_for(conversion_of(self).to_raw(self.accept(self.start_value)))
         self._check_limits(pattern)
         return pattern
 
@@ -113,7 +119,7 @@ class SignalConfig(CanPointConfig):
 
     def _check_limits(self, pattern: int) -> None:
         """For what goes out with other writes, unseen by the core."""
-        if self.type.kind in NUMERIC_KINDS:
+        if self.type.kind in NUMERIC_KINDS and not self.map:
             conversion = conversion_for(self.type, self.scale, self.offset, ())
             self.check_range(conversion.scale_up(self._number_in(pattern)))
 

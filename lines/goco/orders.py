@@ -10,7 +10,7 @@ from kom.commands import IN_PROCESS, Requester, record_write
 from kom.errors import BadValue, Outcome, WriteFailed
 from kom.neighbours import Neighbours
 from kom.points import Point
-from kom.values import Value
+from kom.values import Value, to_boolean, to_text
 from kom.writes import UNANSWERED, Writer
 from lines.goco.requests import CHANNELS, Record
 from lines.goco.responses import MOST_SMS, Sms, make_sms
@@ -77,6 +77,7 @@ class Orders:
 
     def add(self, point: Point, value: Value, expiry: float, by: Requester = IN_PROCESS) -> None:
         """A relay's new order takes the place of its old one. Raises BadValue or WriteFailed."""
+        value = to_text(value) if point.config.is_local else to_boolean(value)  # after any map
         loop, what = asyncio.get_running_loop(), _target(point.config.address, value)
         order = _Order(point, value, what, loop.time() + expiry, by)
         if earlier := self._orders_of(point):
@@ -189,10 +190,10 @@ class Orders:
 
     def _complete_message(self, order: _Order) -> None:
         if self._end(order, "the device has confirmed a later one, but not this"):
-            self._writer.settle(order.point, shown=order.value)
+            self._writer.settle(order.point, shown=order.point.conversion.from_raw(order.value))
         else:
             record_write(order.point.name, order.written, None, order.by, Outcome.DONE)
-            order.point.show_commanded(order.value, None)
+            order.point.show_commanded(order.point.conversion.from_raw(order.value), None)
 
     def _give_up(self, order: _Order, cause: str) -> None:
         order.is_void = True

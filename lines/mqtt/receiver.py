@@ -13,7 +13,7 @@ from kom.errors import BadValue
 from kom.points import Point, update_points
 from kom.replays import Replay
 from kom.stations import Station
-from kom.values import Kind, to_boolean
+from kom.values import Kind
 from lines.mqtt.client import Message
 from lines.mqtt.expressions import is_literal
 from lines.mqtt.formats import Deliver
@@ -237,7 +237,7 @@ class Receiver:
             if raw is None or point.conversion.is_marker(raw):
                 arrival.update(point, raw)
             elif switch := self._switches.get(point):
-                arrival.set(point, to_boolean(switch.read(raw)))
+                arrival.update(point, switch.read(raw))
             elif config.type.kind is Kind.TIME:
                 mask = time_mask(config.time_mask)
                 # The unit of the time field says nothing of another field's, but its layout does.

@@ -322,6 +322,8 @@ class MqttPointConfig(PointConfig):
         ):
             key = "payload_off" if self.payload_on is None else "payload_on"
             yield Finding("payload_on and payload_off go together, on a Do, without payload", key)
+        if self.map and self.payload_on is not None:
+            yield Finding("give map, or payload_on and payload_off, not both", "map")
         if self.payload is not None and payload_template(self.payload).is_constant:
             yield Finding(
                 f"the payload has no {PLACEHOLDER}, so every write sends the same",

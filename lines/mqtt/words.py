@@ -6,24 +6,21 @@ from typing import Any
 import orjson
 
 from kom.errors import BadValue
-from kom.values import parse_number, quoted, to_boolean
+from kom.mapping import meaning_of
+from kom.values import quoted
 from lines.mqtt.json_address import MISSING, JsonPath, lookup
 from lines.mqtt.payloads import without_padding
 
 
 def meaning(raw: Any) -> Any:
-    """Equal for `0`, `"0.0"`, `false` and `"Off"`, and for JSON that differs only in layout."""
+    """Also equal for JSON that differs only in layout."""
     if not isinstance(raw, str):
         return raw
     text = without_padding(raw).strip()
-    if (number := parse_number(text)) is not None:
-        return number
-    with suppress(BadValue):
-        return to_boolean(text)
     if text[:1] in ("{", "[", '"'):
         with suppress(orjson.JSONDecodeError):
             return meaning(orjson.loads(text))
-    return text.casefold()
+    return meaning_of(text)
 
 
 class Switch:

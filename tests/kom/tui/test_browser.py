@@ -45,6 +45,19 @@ async def browsing(url, **options):
         yield SimpleNamespace(app=app, press=pilot.press, screen=screen, shows=shows)
 
 
+async def test_a_mapped_output_offers_its_labels():
+    valve = {"type": "Do", "map": {"OPEN": "true", "CLOSED": "false"}}
+    site = fake_site(fake_line("l", {"s": {"valve": valve}}))
+    async with running(site) as service, browsing(service.url) as ui:
+        await ui.shows("valve", "StOn")
+        await ui.press("w")
+        await ui.shows("OPEN | CLOSED")
+        await ui.press("down", "down", "enter")
+        await ui.shows("to CLOSED")
+        await ui.press("y")
+        await until(lambda: service.driver.lines["l"].sent == [("l.s.valve", "CLOSED")])
+
+
 @asynccontextmanager
 async def browser(**options):
     site = fake_site(fake_line("l", STATIONS), listen=f"127.0.0.1:{free_port()}")

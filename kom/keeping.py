@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from kom.values import PointType
@@ -54,6 +55,9 @@ class KeptReceipts(Protocol):
 
     def add(self, keys: list[int], *, is_own_reason: bool = True) -> None:
         """Without `is_own_reason`, they are stored only along with something else."""
+
+    def clear(self) -> None:
+        """The numbers will be used anew, for other messages."""
 
 
 class KeptOutbox(Protocol):
@@ -143,6 +147,9 @@ class Keeper(Protocol):
         `samples` of them can wait longer, as their source keeps them until the call. When the disk
         has failed for long, the store's `on_failure` decides.
         """
+
+    def owing(self) -> AbstractContextManager[None]:
+        """Samples taken inside are followed by `when_safe`, so others do not crowd them out."""
 
     def hurry_safety(self) -> None:
         """Those who wait in `when_safe` are holding something up."""

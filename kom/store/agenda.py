@@ -14,6 +14,8 @@ class Agenda:
         self.accepted = 0
         self.queued = 0
         """The outboxes' share of `accepted`."""
+        self.is_owed = False
+        """Whether the samples being taken must be stored before their message is acknowledged."""
         self.wants_all = False
         """Whether this commit must take even the records that an uplink is about to deliver."""
         self.on_delivery: Callable[[], None] = lambda: None

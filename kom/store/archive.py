@@ -162,7 +162,8 @@ class Archive(Part):
 
     def _has_room(self, value: Any) -> bool:
         agenda = self._agenda
-        if self._load >= agenda.config.max_pending:
+        # A broker's window bounds the samples whose messages wait for their acknowledgement.
+        if self._load >= agenda.config.max_pending * (2 if agenda.is_owed else 1):
             agenda.counters["archive_dropped"] += 1
             return False
         if not agenda.is_dirty:

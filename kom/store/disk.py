@@ -47,6 +47,7 @@ class Disk:
         self._recovery = Recovery(self.path, self._spare)
         self.set_aside = self._recovery.set_aside
         self._checked_at: float | None = None
+        self._identity: int | None = None
         self._reports: list[str] = []
 
     @property
@@ -70,6 +71,11 @@ class Disk:
                 self._disconnect()
                 if not self._recovery.replace_file(SALVAGE_PATIENCE):
                     raise DiskError(f"cannot write {self.path} until it has been salvaged")
+            if self._file is not None and self._identity != _identity_of(self.path):
+                self._disconnect()
+                self._report(
+                    f"{self.path} was deleted or replaced while in use; its samples are lost"
+                )
             file = self._file or self._open(patience)
             file.sql.execute(f"PRAGMA busy_timeout = {patience * 1000:.0f}")
             found = [(part, part.load(file)) for part in parts if part not in self._prepared]
@@ -81,6 +87,7 @@ class Disk:
         recovery.resume()
         follows_crash = self._checked_at is None and self._journal.size > 0 and self.path.exists()
         file = self._file = database.OpenFile(self.path, patience)
+        self._identity = _identity_of(self.path)
         if follows_crash and self._spare.catch_up(file.sql):
             self._report("the last commits are lost; holds and modes come from their second copy")
         if self.is_check_due and size_of(self.path) <= CHECKED_AT_ONCE:
@@ -214,3 +221,10 @@ class Disk:
         if file is not None:
             with suppress(sqlite3.Error):
                 file.sql.close()
+
+
+def _identity_of(path: Path) -> int | None:
+    try:
+        return path.stat().st_ino
+    except FileNotFoundError:
+        return None

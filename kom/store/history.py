@@ -20,7 +20,10 @@ from kom.values import PointType, presented
 
 LONGEST_QUERY = 25.0
 DAMAGED = "some samples are missing, since a part of the archive is damaged"
-REPLACED = "some samples may be missing, since the archive has been replaced after damage"
+EXPIRED = "samples that were stored after this place have expired, or are lost"
+REPLACED = (
+    "some samples may be missing, since the archive has been replaced, after damage or by a backup"
+)
 _MOST_TEXT = 16 * 2**20
 _SELECT = f"""
     SELECT time, id, point, value, reason FROM samples {{}}
@@ -109,6 +112,8 @@ class _Reading:
         if mark.id > end.id or self._time_of(mark.id) not in (None, mark.time):
             mark = end._replace(after=mark.after or (mark.time + 1, 0))
             notes["incomplete"] = REPLACED
+        elif query.resume and 0 < mark.id < end.id and self._time_of(mark.id + 1) is None:
+            notes["incomplete"] = EXPIRED
         mark, is_cut = self._read_by_time(mark)
         cursor = "{}_{}".format(*mark.after) if mark.after and query.resume is None else None
         if not is_cut and mark.id < end.id:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # SQLite is imported only when there is something to keep
 
 KEPT = 10_000
 """For each line. Well under MQTT's 65,535 packet ids, so that an id used anew is never mistaken."""
+_Batch = tuple["array[int]", int]
 
 
 class Receipts(Part):
@@ -26,6 +27,8 @@ class Receipts(Part):
         self._older: set[int] = set()
         self._new = array("Q")
         self._since_pruning = KEPT
+        self._clearings = self._cleared = 0
+        """How often it has been cleared, and up to which of those the disk has followed."""
 
     def __contains__(self, key: int) -> bool:
         return key in self._known or key in self._older
@@ -39,21 +42,36 @@ class Receipts(Part):
         if is_own_reason:
             self._agenda.touch_state()
 
+    def clear(self) -> None:
+        if self._known or self._older:
+            self._known, self._older, self._new = set(), set(), array("Q")
+            self._clearings += 1
+            self._agenda.touch_state()
+            self._agenda.commit_soon()
+
     def load(self, disk: "OpenFile") -> set[int]:
         rows = disk.sql.execute("SELECT keys FROM receipts WHERE line = ?", (self._line,))
         return {key for (blob,) in rows for key in array("Q", blob)}
 
     def loaded(self, found: set[int]) -> None:
-        self._older |= found
+        if self._cleared == self._clearings:
+            self._older |= found
 
-    def take(self) -> "array[int]":
+    def take(self) -> _Batch:
         new, self._new = self._new, array("Q")
-        return new
+        return new, self._clearings
 
-    def put_back(self, batch: "array[int]") -> None:
-        self._new[:0] = batch
+    def put_back(self, taken: _Batch) -> None:
+        if taken[1] == self._clearings:
+            self._new[:0] = taken[0]
 
-    def write(self, disk: "OpenFile", batch: "array[int]") -> None:
+    def written(self, taken: _Batch, outcome: None) -> None:
+        self._cleared = taken[1]
+
+    def write(self, disk: "OpenFile", taken: _Batch) -> None:
+        batch, clearings = taken
+        if clearings != self._cleared:
+            disk.sql.execute("DELETE FROM receipts WHERE line = ?", (self._line,))
         if not batch:
             return
         disk.sql.execute("INSERT INTO receipts VALUES (NULL, ?, ?)", (self._line, batch.tobytes()))

@@ -40,6 +40,10 @@ class Safety:
         return bool(self._waiting)
 
     @property
+    def is_hopeless(self) -> bool:
+        return self.has_given_up and self._agenda.config.on_failure == "live"
+
+    @property
     def needs_outboxes(self) -> bool:
         """Whether the next commit must hold their records: what is archived is delivered too."""
         return self.is_awaited or self._archived > self._stored
@@ -70,8 +74,7 @@ class Safety:
 
     def review(self) -> None:
         agenda, waiting = self._agenda, self._waiting
-        is_hopeless = self.has_given_up and agenda.config.on_failure == "live"
-        while waiting and ((is_safe := self._is_safe(waiting[0])) or is_hopeless):
+        while waiting and ((is_safe := self._is_safe(waiting[0])) or self.is_hopeless):
             waiter = waiting.popleft()
             if not is_safe:
                 agenda.counters["unprotected"] += waiter.messages

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -175,6 +175,14 @@ class Store:
     ) -> None:
         self._agenda.cover(samples)
         self._safety.when_safe(callback, messages)
+
+    @contextmanager
+    def owing(self) -> Iterator[None]:
+        self._agenda.is_owed = not self._safety.is_hopeless
+        try:
+            yield
+        finally:
+            self._agenda.is_owed = False
 
     def hurry_safety(self) -> None:
         self._safety.hurry()

@@ -41,7 +41,8 @@ class Durability:
             id(message) for message, key in pairs if key in receipts and _flags(message) & DUP
         }
         for run in [[message] for message in messages] if copies else [messages]:
-            with store.table.transient(id(run[0]) in copies):  # live again, but stored already
+            # A copy is live again, but stored already.
+            with store.table.transient(id(run[0]) in copies), store.owing():
                 apply(run)
         if store.accepted != accepted or self.window.is_holding:
             receipts.add(keys, is_own_reason=False)
@@ -57,6 +58,12 @@ class Durability:
             store.when_safe(release, count, store.accepted - accepted if is_kept else 0)
             if self.window.is_nearly_full:
                 store.hurry_safety()
+
+    def on_connected(self, session_present: bool) -> None:
+        """A new session numbers its messages from the start, and has no copies to send."""
+        self.window.reset()
+        if not session_present and (receipts := self._store.receipts.get(self._line)) is not None:
+            receipts.clear()
 
     def restore_session(self) -> None:
         """Before the first connection. Unfinished publications are commands: none comes back."""

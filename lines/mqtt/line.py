@@ -184,7 +184,7 @@ class MqttLine(BrokerLine[MqttLineConfig, MqttStationConfig, MqttPointConfig]):
 
     def on_connected(self, session_present: bool) -> None:
         self._dispatcher.on_connected(session_present)
-        self._durability.window.reset()
+        self._durability.on_connected(session_present)
         for reader in self._readers.values():
             reader.on_connected()
 

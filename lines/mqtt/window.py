@@ -13,7 +13,8 @@ from kom.errors import KomError
 
 USUAL_WINDOW = 20
 """Mosquitto's default. Those of other brokers are larger."""
-_SILENCE = 0.5
+_SILENCE, _LONG_SILENCE = 0.5, 2.0
+"""Before a hurried commit. The long one is for traffic that has lately proved to be just slow."""
 _TRUSTED_FOR = 3600.0
 _SLOW_FOR = 60.0
 
@@ -58,8 +59,8 @@ class Window:
         self._suspected = None
         if is_untried and not self.is_nearly_full:
             self._suspected = self._held
-            if now > self._slow_until:
-                self._silence = asyncio.get_running_loop().call_later(_SILENCE, self._on_silence)
+            patience = _SILENCE if now > self._slow_until else _LONG_SILENCE
+            self._silence = asyncio.get_running_loop().call_later(patience, self._on_silence)
 
     def release(self, messages: int) -> None:
         """Call it after the acknowledgements have been let go."""

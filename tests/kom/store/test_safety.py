@@ -8,9 +8,11 @@ import pytest
 
 from kom.driver import Driver
 from kom.store.disk import Disk, DiskError
+from kom.store.history import Bookmark
 from kom.table import glob_selector
-from tests.kom.store.test_store import execute, site_in, values
+from tests.kom.store.test_store import execute, history, site_in, values
 from tests.support.clock import on_virtual_time
+from tests.support.waiting import until
 
 
 @asynccontextmanager
@@ -25,6 +27,7 @@ async def receiving(tmp_path, points=None, **settings):
             samples = driver.store.accepted - before
             driver.store.when_safe(lambda: acknowledged.append(value), 1, samples)
 
+        await until(lambda: driver.lines["l"].connected)
         await driver.store.committed()
         yield driver, receive, acknowledged
 
@@ -103,3 +106,39 @@ async def test_a_healthy_uplink_writes_nothing_and_a_stuck_one_everything(tmp_pa
         receive(50)
         await asyncio.sleep(2.1)
         assert (acknowledged[-1], execute(tmp_path, "SELECT value FROM outbox")) == (50, [(50,)])
+
+
+@on_virtual_time
+async def test_other_samples_do_not_crowd_out_those_that_are_owed(tmp_path):
+    async with receiving(tmp_path, max_pending=20) as (driver, receive, acknowledged):
+        with failing_disk():
+            for value in range(100, 130):
+                driver.table.get("l.s.p").update(float(value), 1000)
+            with driver.store.owing():
+                receive(7), receive(8)
+            await asyncio.sleep(3)
+            assert acknowledged == []
+        await asyncio.sleep(2)
+        assert {7, 8} <= set(await values(driver))
+
+
+@on_virtual_time
+async def test_a_file_that_is_deleted_while_in_use_is_made_anew(tmp_path):
+    async with receiving(tmp_path) as (driver, receive, _):
+        await driver.writer.write(driver.table.get("l.s.out"), 1, 3)
+        for path in (tmp_path / "state").glob("kom.db*"):
+            path.unlink()
+        receive(5)
+        assert await values(driver) == [5]
+        assert ("hold/l.s.out",) in execute(tmp_path, "SELECT key FROM state")
+        assert "deleted or replaced" in driver.store.describe()["warnings"][0]
+
+
+async def test_a_reader_learns_that_samples_expired_before_it_resumed(tmp_path):
+    async with receiving(tmp_path) as (driver, receive, _):
+        receive(1)
+        mark = Bookmark.parsed((await history(driver))["resume"])
+        receive(2), receive(3)
+        assert "incomplete" not in await history(driver, resume=mark)
+        execute(tmp_path, "DELETE FROM samples WHERE value < 3")
+        assert "expired" in (await history(driver, resume=mark))["incomplete"]

@@ -67,3 +67,12 @@ async def test_a_filter_dropped_while_the_driver_was_down_is_unsubscribed(tmp_pa
                     packets = dict([await peer.read_packet() for _ in range(2)])
                     assert packets[0xA2][2:] == b"\0\3old"
                     peer.close()
+
+
+async def test_a_new_sessions_message_is_no_copy_of_an_old_one(start):
+    rig = await start(BODY.replace("100ms", "0"))
+    await rig.feed("t", "1", qos=1, packet_id=1)
+    await rig.feed("t", "0", qos=1, packet_id=2)
+    await rig.reconnect(session_present=False)
+    await rig.feed("t", "1", qos=1, packet_id=1, dup=True)
+    assert await values(rig.driver) == [1, 0, 1]

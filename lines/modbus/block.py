@@ -95,6 +95,8 @@ class Block:
         self.is_refused = False
         self.silences = 0
         """Cycles in a row in which it alone got no answer."""
+        self.refusals = 0
+        """Tries in a row that met an exception which may pass."""
         self._bits = [offset for _, offset in placed] if self.span.table.holds_bits else None
         self._singles: list[tuple[ModbusPoint, Codec, slice]] = []
         self._unpackers = [] if self._bits else self._compile(placed, order)

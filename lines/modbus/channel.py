@@ -4,6 +4,8 @@ import asyncio
 import os
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
 
 from kom.commands import Command
 from kom.errors import LinkError, WriteFailed
@@ -11,7 +13,7 @@ from kom.log import Tracer
 from kom.sockets import unsent_bytes
 from lines.modbus.alarm import Alarm
 from lines.modbus.framing import framing_for
-from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request
+from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request, Unconfirmed
 from lines.modbus.ports import Port, close_port, flush_output, limit_retransmission
 from lines.modbus.settings import ModbusLineConfig, Transport
 
@@ -139,6 +141,15 @@ class Channel:
             self._command = None
             if not self._is_closed:
                 limit_retransmission(self._port, None)
+
+    async def broadcast(self, request: Request, command: Command) -> NoReturn:
+        """No reply is owed, and the bus rests for `turnaround`. Raises Unconfirmed."""
+        config = self._config
+        clear_at = self._loop.time() + config.sending_time(len(request.pdu)) + config.turnaround
+        with suppress(Failure):
+            await self.write(0, request, config.turnaround, command)
+        self._clear_at = max(clear_at, self._loop.time() + self._gap)
+        raise Unconfirmed("it went out as a broadcast, which no device answers")
 
     def withdraw_write(self) -> None:
         """Discard what has not left of the write under way, at the cost of a TCP connection."""

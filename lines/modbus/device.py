@@ -29,6 +29,8 @@ class Device:
         self._points = list(station.points)
         self._their_configs = [point.config for point in station.points]
         self.blocks: list[Block] = []
+        self.unanswered: dict[Block, int] = {}
+        """The reads whose last try got no reply, by when. It outlasts connections."""
         self.plan()
         self.reset()
         for counter in ("requests", "replies", *(c.counter for c in Failure.__subclasses__())):
@@ -69,6 +71,7 @@ class Device:
         for block in self.blocks:
             block.is_retired = True
         self.last_good = self.witness = None
+        self.unanswered.clear()
 
     def split(self, block: Block) -> list[Block]:
         """Halve a read; at its widest gap if it has one, the likeliest place of a hole."""
@@ -81,6 +84,7 @@ class Device:
         points = self._by_span(block.points)
         halves = [Block(half, points, self.order) for half in (values[:cut], values[cut:])]
         block.is_retired = True
+        self.unanswered.pop(block, None)
         at = self.blocks.index(block)
         self.blocks[at : at + 1] = halves
         return halves
@@ -90,8 +94,13 @@ class Device:
         own = span_of(point.config, 0.0)
         return [block for block in self.blocks if block.span.overlaps(own)]
 
+    def likeliest_first(self) -> list[Block]:
+        """Reads that have got no reply go last, in turn, so that they cannot starve the others."""
+        return sorted(self.blocks, key=lambda block: self.unanswered.get(block, 0))
+
     def after(self, block: Block) -> Block:
-        return self.blocks[(self.blocks.index(block) + 1) % len(self.blocks)]
+        """The other read that is likeliest to be answered, if there is another."""
+        return next((each for each in self.likeliest_first() if each is not block), block)
 
     def count(self, failure: Failure) -> None:
         self.station.counters[failure.counter] += 1

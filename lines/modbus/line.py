@@ -1,7 +1,9 @@
 """`protocol: modbus`: a client that polls the stations on one bus or connection."""
 
 import asyncio
+from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
@@ -15,7 +17,7 @@ from lines.modbus import load
 from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
 from lines.modbus.plan import Span
-from lines.modbus.ports import open_port
+from lines.modbus.ports import Port, open_port
 from lines.modbus.scan import scan
 from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
 from lines.modbus.written_bits import WrittenBits
@@ -36,6 +38,8 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         self._splits: dict[tuple[str, int], set[Span]] = {}
         self._poller: Poller | None = None
         self._written_bits = WrittenBits()
+        self._peers = deque([replace(config, host=h, port=p) for h, p in config.hosts] or [config])
+        """The settings for each host alone, beginning with the one whose turn it is."""
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -80,22 +84,44 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         await asyncio.to_thread(import_module, "lines.modbus.writing")
         from lines.modbus.poller import Poller
 
-        port = await open_port(self.config)
+        port = await self._open_any()
+        peer = self._peers[0]
         poller = self._poller = Poller(
-            self.config, port, self.devices, self.counters, self.tracer, self._written_bits
+            peer,
+            port,
+            self.devices,
+            self.counters,
+            self.tracer,
+            self._written_bits,
+            has_fallback=len(self._peers) > 1,
         )
         reason = "the line was closed"
         try:
-            self.link_up(self.config.peer)
+            self.link_up(peer.peer)
             for device in self.devices.values():
                 poller.start(device)
             await poller.serve()
         except LinkError as error:
             reason = str(error)
+            self._peers.rotate(-1)
             raise
         finally:
             self._poller = None
             poller.close(reason)
+
+    async def _open_any(self) -> Port:
+        causes: list[str] = []
+        while len(causes) < len(self._peers):
+            try:
+                port = await open_port(self._peers[0])
+            except LinkError as error:
+                causes.append(str(error))
+                self._peers.rotate(-1)
+            else:
+                for cause in causes:
+                    self.complain("hosts_skipped", "%s; using the next host", cause)
+                return port
+        raise LinkError("; ".join(causes))
 
     async def write(self, point: ModbusPoint, raw: Value) -> Delivery:
         command = self.track_write(point)

@@ -17,12 +17,14 @@ _CROWDED = 0.8
 def check_stations(definition: LineDefinition) -> Iterator[Finding]:
     line = definition.config
     for name, station in definition.stations.items():
-        if station.config.address == 0 and not line.has_transaction_ids:
+        is_write_only = station.points and all(p.write_only for p in station.points.values())
+        if line.is_broadcast(station.config.address) and not is_write_only:
             yield Finding(
                 "unit 0 is the broadcast address of a serial bus: no device answers it,"
                 " and every device obeys its writes",
                 "address",
-                "give the device's own unit id, from 1 to 247",
+                "give the device's own unit id, from 1 to 247;"
+                " to broadcast, give the station only outputs with  write_only: true",
                 name,
             )
         limit = station.config.inherited(line, "max_registers")

@@ -8,15 +8,15 @@ from lines.modbus.addresses import Table
 MAX_REGISTERS, MAX_WRITTEN_REGISTERS, MAX_BITS = 125, 123, 2000
 EXCEPTION_FLAG = 0x80
 ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_GATEWAY_PATH, NO_GATEWAY_TARGET = 0x02, 0x03, 0x0A, 0x0B
-ACKNOWLEDGE = 0x05
+ILLEGAL_FUNCTION, ACKNOWLEDGE, BUSY = 0x01, 0x05, 0x06
 
 _EXCEPTIONS = {
-    0x01: "illegal function",
+    ILLEGAL_FUNCTION: "illegal function",
     ILLEGAL_ADDRESS: "illegal data address",
     ILLEGAL_VALUE: "illegal data value",
     0x04: "device failure",
     ACKNOWLEDGE: "accepted, but not done yet",
-    0x06: "device busy",
+    BUSY: "device busy",
     0x07: "negative acknowledge",
     0x08: "memory parity error",
     NO_GATEWAY_PATH: "the gateway has no path to the unit",
@@ -33,6 +33,18 @@ class Failure(Exception):
 
 class NoReply(Failure):
     counter = "timeouts"
+
+
+class HungUp(Failure):
+    """The connection ended in place of a reply."""
+
+    counter = "hang_ups"
+
+
+class Unconfirmed(Failure):
+    """A broadcast has been sent."""
+
+    counter = "broadcasts"
 
 
 class BadChecksum(Failure):

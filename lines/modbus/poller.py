@@ -1,30 +1,32 @@
-"""The one task that uses a connection: writes first, then whatever has been due for longest."""
+"""The one task that uses a link: writes first, then whatever has been due for longest."""
 
 import asyncio
 import math
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
 from kom.commands import Command
-from kom.errors import KomError, LinkError
+from kom.errors import KomError, LinkError, WriteFailed
 from kom.log import Tracer
 from lines.modbus.addresses import Table
 from lines.modbus.channel import Channel
 from lines.modbus.device import Device
-from lines.modbus.pdu import Failure, NoReply, Request, is_from_device
+from lines.modbus.link import Link
+from lines.modbus.pdu import Failure, HungUp, Request, is_from_device
 from lines.modbus.ports import Port
 from lines.modbus.read_back import ReadBacks
 from lines.modbus.schedule import Schedule
-from lines.modbus.settings import ModbusLineConfig, Transport
+from lines.modbus.settings import ModbusLineConfig
+from lines.modbus.silence import Silence
 from lines.modbus.written_bits import WrittenBits
 
 T = TypeVar("T")
 
 WRITES_IN_A_ROW = 4
 """Then a read that is due gets a turn."""
-_SILENCES_BEFORE_REOPENING = 3
 
 
 @dataclass(slots=True, eq=False)
@@ -45,6 +47,8 @@ class Poller:
         counters: Counter[str],
         tracer: Tracer,
         written_bits: WrittenBits | None = None,
+        *,
+        has_fallback: bool = False,
     ) -> None:
         self._config, self._counters = config, counters
         self.devices = devices
@@ -54,15 +58,17 @@ class Poller:
         self._writes: deque[Turn] = deque()
         self._probes: deque[Turn] = deque()
         self._current: Turn | None = None
-        self._is_stream = config.kind in (Transport.TCP, Transport.RTU_OVER_TCP)
-        self._silent_units: set[int] = set()
-        self._silences = 0
-        self._silent_since = -math.inf
+        self._silence = Silence(config, devices, has_fallback=has_fallback)
         self.scans = 0
         self.schedule = Schedule(config)
         self.read_backs = ReadBacks(self.schedule, devices, self._news.set)
         self.written_bits = written_bits or WrittenBits()
-        self.channel = Channel(config, port, counters, tracer, self._news.set)
+        self.link = Link(config, port, counters, tracer, self._news.set)
+
+    @property
+    def channel(self) -> Channel:
+        """That of the latest connection, which may have ended. Requests go through `ask`."""
+        return self.link.channel
 
     def start(self, device: Device) -> None:
         self.schedule.start(device, self._loop.time())
@@ -86,8 +92,10 @@ class Poller:
     async def serve(self) -> NoReturn:
         writes_in_a_row = 0
         while True:
-            if not self.channel.is_clear():
-                await self.channel.pause()
+            if self._silence.failures and not self.scans:
+                self._silence.check()
+            if self.link.is_busy():
+                await self.link.pause()
             now, read_at = self._loop.time(), self.schedule.next_time()
             waiting_since = min(read_at, self._probes[0].asked_at) if self._probes else read_at
             if self._writes and (writes_in_a_row < WRITES_IN_A_ROW or waiting_since > now):
@@ -99,8 +107,10 @@ class Poller:
                 await self._give(self._probes.popleft())
             elif read_at <= now:
                 await self._poll(now)
+            elif self.link.hang_ups.check_at <= now:
+                await self._check_peer()
             else:
-                await self._idle(read_at)
+                await self._idle(min(read_at, self.link.hang_ups.check_at))
 
     def close(self, reason: str) -> None:
         self.channel.close()
@@ -111,12 +121,12 @@ class Poller:
 
     async def ask(self, device: Device, request: Request, command: Command | None = None) -> bytes:
         """One counted exchange, within a turn."""
-        counters, channel = device.station.counters, self.channel
+        counters, link = device.station.counters, self.link
         if command is None:
-            exchange = channel.exchange(device.unit, request, device.timeout)
+            exchange = link.read(device.unit, request, device.timeout)
         else:
-            channel.check_in_time(request, command.deadline)
-            exchange = channel.write(device.unit, request, device.timeout, command)
+            await self._prepare_write(device, request, command)
+            exchange = link.write(device.unit, request, device.timeout, command)
         counters["requests"] += 1
         try:
             data = await exchange
@@ -124,12 +134,28 @@ class Poller:
             device.count(failure)
             if is_from_device(failure):
                 self._on_sign_of_life(device)
+            else:
+                self._silence.on_failure(failure)
             raise
         counters["replies"] += 1
         self._on_sign_of_life(device)
         return data
 
+    async def _prepare_write(self, device: Device, request: Request, command: Command) -> None:
+        try:
+            await self.link.prepare_write()
+        except HungUp as failure:
+            self._silence.on_failure(failure)
+            raise WriteFailed(str(failure)) from None
+        # Connecting takes time, in which the write may have been called off.
+        if self._current is not None and self._current.result.done():
+            raise WriteFailed("it was withdrawn")
+        if not device.station.active:
+            raise WriteFailed("the station is stopped")
+        self.channel.check_in_time(request, command.deadline)
+
     def _on_sign_of_life(self, device: Device) -> None:
+        self._silence.failures = 0
         if device.failures or device.station.error is not None:
             self.schedule.on_sign_of_life(device, self._loop.time())
 
@@ -140,8 +166,6 @@ class Poller:
         except Failure as failure:
             if not block.is_retired:
                 self.schedule.on_failure(device, block, failure, self._loop.time())
-            if self._is_stream and isinstance(failure, NoReply):
-                self._check_connection(device.unit)
             return
         if self.written_bits.unsettled and block.span.table is Table.HOLDING:
             self.written_bits.reported(device.unit, block.span.start, data)
@@ -150,20 +174,15 @@ class Poller:
             self._counters["received"] += 1
             self.schedule.on_reply(device, block, began, self._loop.time())
 
-    def _check_connection(self, unit: int) -> None:
-        """One silent unit says nothing of the connection. When all are, it may be half open."""
-        if self.channel.heard_at > self._silent_since:
-            self._silent_units.clear()
-            self._silences = 0
-        self._silent_since = self._loop.time()
-        self._silent_units.add(unit)
-        self._silences += 1
-        polled = {device.unit for device in self.devices.values() if device.blocks}
-        is_dead = self._silences >= _SILENCES_BEFORE_REOPENING and polled <= self._silent_units
-        if is_dead and not self.scans:
-            raise LinkError(
-                f"no unit answers at {self._config.peer}: check the unit ids and the transport"
-            )
+    async def _check_peer(self) -> None:
+        """With a read, since a proxy accepts connections for a device that is gone."""
+        self.link.hang_ups.on_checked()
+        with suppress(HungUp):
+            await self.link.reopen()
+        for device in self.devices.values():
+            if device.last_good is not None and not device.is_resting:
+                self.schedule.hurry(device, device.last_good, self._loop.time())
+                return
 
     async def _give(self, turn: Turn) -> None:
         if turn.result.done():

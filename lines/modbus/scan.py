@@ -52,7 +52,7 @@ async def _probe(poller: "Poller", unit: int, timeout: float, _: "Turn") -> Prob
     known = [each.timeout for each in poller.devices.values() if each.unit == unit]
     quiet_period = None if known else 0.0
     try:
-        await poller.channel.exchange(unit, _REQUEST, max([timeout, *known]), quiet_period)
+        await poller.link.read(unit, _REQUEST, max([timeout, *known]), quiet_period)
     except pdu.NoReply:
         return Probe(unit, False)
     except pdu.Failure as failure:

@@ -6,7 +6,16 @@ import math
 
 from lines.modbus.block import Block
 from lines.modbus.device import Device
-from lines.modbus.pdu import ILLEGAL_ADDRESS, ILLEGAL_VALUE, Failure, Refusal, is_from_device
+from lines.modbus.pdu import (
+    ACKNOWLEDGE,
+    BUSY,
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    Failure,
+    Refusal,
+    is_from_device,
+)
 from lines.modbus.settings import ModbusLineConfig
 
 
@@ -21,7 +30,7 @@ class Schedule:
 
     def start(self, device: Device, now: float) -> None:
         device.reset()
-        for block in device.blocks:
+        for block in device.likeliest_first():
             block.due = now
             self._enqueue(device, block, now)
         if not device.blocks:
@@ -58,7 +67,9 @@ class Schedule:
 
     def on_reply(self, device: Device, block: Block, began: float, now: float) -> None:
         device.last_good = block
-        block.silences = 0
+        block.silences = block.refusals = 0
+        if device.unanswered:
+            device.unanswered.pop(block, None)
         if block.is_refused and device.splits:
             # The address has come to exist, as after a boot, so the splits may be needless.
             device.splits.clear()
@@ -70,10 +81,12 @@ class Schedule:
 
     def on_failure(self, device: Device, block: Block, failure: Failure, now: float) -> None:
         if isinstance(failure, Refusal) and is_from_device(failure):
+            device.unanswered.pop(block, None)
             self.on_sign_of_life(device, now)
             self._on_refusal(device, block, failure, now)
             return
         device.failures += 1
+        device.unanswered[block] = next(self._tickets)
         if device.is_resting or block is device.witness:
             self._rest(device, block, failure, now)
         elif device.failures <= device.retries and not block.silences:
@@ -94,6 +107,11 @@ class Schedule:
             return
         block.is_refused = is_about_addresses
         self._give_up_cycle(device, block, refusal, now + self._config.backoff)
+        if refusal.code in (ACKNOWLEDGE, BUSY):
+            self._try_again(device, block, now + self._config.backoff)
+        elif not is_about_addresses and refusal.code != ILLEGAL_FUNCTION:
+            self._try_again(device, block, now + self._rest_after(block.refusals))
+            block.refusals += 1
 
     def _doubt(self, device: Device, block: Block, failure: Failure, now: float) -> None:
         """Some devices ignore a read they dislike, so another one decides if this one is dead."""
@@ -102,9 +120,18 @@ class Schedule:
             witness = device.after(block)
         device.witness = witness
         self._enqueue(device, witness, -math.inf)
-        rest = min(self._config.backoff * 2 ** min(block.silences, 30), self._config.max_backoff)
+        rest = self._rest_after(block.silences)
         block.silences += 1
         self._give_up_cycle(device, block, failure, now + rest)
+        self._try_again(device, block, now + rest)
+
+    def _rest_after(self, failures: int) -> float:
+        return min(self._config.backoff * 2.0 ** min(failures, 30), self._config.max_backoff)
+
+    def _try_again(self, device: Device, block: Block, at: float) -> None:
+        """Trouble that may pass does not wait for a slow read's next cycle."""
+        if at < block.due:
+            self._enqueue(device, block, at)
 
     def _give_up_cycle(self, device: Device, block: Block, failure: Failure, until: float) -> None:
         reason = f"reading {block.span}: {failure}"

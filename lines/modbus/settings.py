@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import Annotated, Any
 
+from pydantic import PlainValidator
+
 from kom.config.fields import (
     Duration,
     Finding,
@@ -14,6 +16,7 @@ from kom.config.fields import (
     RelativePath,
     Text,
     checked_by,
+    json_types,
     one_of,
     setting,
     settings,
@@ -23,6 +26,7 @@ from kom.config.model import LineConfig, PointConfig, StationConfig
 from kom.values import Kind
 from lines.modbus.addresses import TABLE_SIZE, Table, parse_address
 from lines.modbus.formats import BCDS, FLOATS, Format, Order
+from lines.modbus.hosts import parse_hosts, to_host_text
 from lines.modbus.pdu import MAX_BITS, MAX_REGISTERS, MAX_WRITTEN_REGISTERS
 
 
@@ -42,6 +46,8 @@ Registers = Annotated[Integer, within(1, MAX_REGISTERS)]
 Bits = Annotated[Integer, within(1, MAX_BITS)]
 Retries = Annotated[Integer, within(0, 10)]
 Delay = Annotated[Duration, within(0, 60)]
+Hosts = Annotated[str, PlainValidator(to_host_text), json_types("array", "number", "boolean")]
+_QUIET_PERIOD = 0.2
 _OVERRIDES = "Overrides the line's setting."
 
 
@@ -50,9 +56,13 @@ class ModbusLineConfig(LineConfig):
     transport: Annotated[Transport, one_of(Transport)] | None = setting(
         "Default: rtu with a device, else tcp.", default=None
     )
-    host: Text | None = setting("The device or gateway on the network.", default=None)
+    host: Hosts | None = setting(
+        "The device or gateway on the network; fallbacks follow, as a list or split by commas.",
+        default=None,
+    )
     port: Port = setting("Its port.", default=502)
     connect_timeout: PositiveDuration = setting("The time allowed for connecting.", default=5.0)
+    connect_delay: Delay = setting("From connecting to the first request.", default=0.0)
     device: RelativePath | None = setting("The serial port, such as /dev/ttyUSB0.", default=None)
     baudrate: Annotated[Integer, within(50, 12_000_000)] = setting("In bit/s.", default=9600)
     bytesize: Annotated[Integer, within(7, 8)] = setting("Data bits.", default=8)
@@ -67,7 +77,11 @@ class ModbusLineConfig(LineConfig):
         "The pause before each request. Default: 3.5 characters for rtu, else none.", default=None
     )
     quiet_period: Delay = setting(
-        "The pause in which a late reply is drained, without transaction ids.", default=0.2
+        "The pause in which a late reply is drained, without transaction ids.",
+        default=_QUIET_PERIOD,
+    )
+    turnaround: Annotated[Delay, within(0.001)] = setting(
+        "The pause after a broadcast, in which the devices carry it out.", default=0.2
     )
     backoff: PositiveDuration = setting("A dead station's first rest.", default=1.0)
     max_backoff: PositiveDuration = setting("Its rests double up to this.", default=30.0)
@@ -93,8 +107,21 @@ class ModbusLineConfig(LineConfig):
         return self.kind in (Transport.TCP, Transport.UDP)
 
     @property
+    def is_stream(self) -> bool:
+        return not self.is_serial and self.kind is not Transport.UDP
+
+    @property
+    def hosts(self) -> list[tuple[str, int]]:
+        return parse_hosts(self.host or "", self.port)
+
+    @property
     def peer(self) -> str:
-        return str(self.device) if self.is_serial else f"{self.host}:{self.port}"
+        if self.is_serial:
+            return str(self.device)
+        return ", ".join(f"{host}:{port}" for host, port in self.hosts)
+
+    def is_broadcast(self, unit: int) -> bool:
+        return unit == 0 and not self.has_transaction_ids
 
     @property
     def character_time(self) -> float:
@@ -132,8 +159,13 @@ class ModbusLineConfig(LineConfig):
             return
         if not self.host:
             yield Finding(f"{self.kind} needs a host", "transport")
-        elif not self.host.isprintable() or self.host.count(":") == 1:
-            yield Finding("a host is a name or an IP address; the port goes in  port", "host")
+        if self.has_transaction_ids and self.quiet_period != _QUIET_PERIOD:
+            yield Finding(
+                f"quiet_period has no effect on {self.kind}, whose replies are numbered",
+                "quiet_period",
+                "for a pause after connecting use  connect_delay; between requests,  silence",
+                is_note=True,
+            )
         if self.device is not None:
             yield Finding(f"{self.kind} uses a host, not a device", "device")
         if self.rs485:

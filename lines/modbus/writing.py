@@ -71,7 +71,6 @@ class Write:
             raise WriteFailed(
                 f"nothing was written, as reading the other bits failed: {failure}"
             ) from None
-        await self._poller.channel.pause()
         if self._holds_marker(registers):
             raise WriteFailed(
                 "nothing was written, as the other bits are not known:"

@@ -9,6 +9,7 @@ import ipaddress
 import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, timedelta, timezone, tzinfo
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar, dataclass_transform
 
@@ -152,6 +153,20 @@ class Choice:
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
         return {"anyOf": [{"enum": self.spellings}, {"type": ["string", "integer", "boolean"]}]}
+
+
+class LateChoice(Choice):
+    """A `one_of` whose choices are costly to find, and are not needed once a site is loaded."""
+
+    def __init__(self, make: Callable[[], Choice]) -> None:
+        vars(self)["_made"] = cache(make)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("choose", "spellings"):
+            raise AttributeError(name)
+        return getattr(vars(self)["_made"](), name)
+
+    __repr__ = object.__repr__
 
 
 def _folded(spelling: str) -> str:

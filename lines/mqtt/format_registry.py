@@ -3,15 +3,21 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
-from importlib.metadata import EntryPoint, entry_points
+from importlib import import_module
 
 from kom.errors import KomError
 from lines.mqtt.formats import PayloadFormat
 
+_OWN = {"json": "lines.mqtt.json_format:JsonFormat", "text": "lines.mqtt.text_format:TextFormat"}
+"""Known without a look at the entry points, which costs the driver over a megabyte."""
+
 
 @cache
-def _entry_points() -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group="kom.mqtt_formats")}
+def _entry_points() -> dict[str, str]:
+    from importlib.metadata import entry_points
+
+    found = entry_points(group="kom.mqtt_formats")
+    return {entry.name: f"{entry.module}:{entry.attr}" for entry in found} | _OWN
 
 
 def format_names() -> list[str]:
@@ -21,10 +27,11 @@ def format_names() -> list[str]:
 @cache
 def load_format(name: str) -> PayloadFormat:
     """Raises KomError."""
-    if name not in _entry_points():
+    if (target := _OWN.get(name) or _entry_points().get(name)) is None:
         raise KomError(f"the payload type {name} is not installed; install KOM again")
     try:
-        payload_format: PayloadFormat = _entry_points()[name].load()()
+        module, _, attribute = target.partition(":")
+        payload_format: PayloadFormat = getattr(import_module(module), attribute)()
     except ImportError as error:
         raise KomError(f"the payload type {name} cannot be loaded: {error}") from None
     return payload_format
@@ -32,7 +39,8 @@ def load_format(name: str) -> PayloadFormat:
 
 def loadable_formats() -> Iterator[tuple[str, PayloadFormat]]:
     """Imported one by one. A broken one is reported only where a line names it."""
-    for name in format_names():
+    yield from ((name, load_format(name)) for name in _OWN)
+    for name in sorted(_entry_points().keys() - _OWN.keys()):
         with suppress(KomError):
             yield name, load_format(name)
 

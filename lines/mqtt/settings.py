@@ -13,6 +13,7 @@ from kom.config.fields import (
     Finding,
     Flag,
     Integer,
+    LateChoice,
     OneOrMany,
     PositiveDuration,
     Size,
@@ -113,7 +114,10 @@ def field_path(name: str) -> tuple[str | int, ...]:
     return parse_path(name[len(JSON_PREFIX) :] if prefix_of(name) == JSON_PREFIX else name)
 
 
-_PAYLOAD_TYPES = list(dict.fromkeys((*PayloadType, *format_names())))
+def _payload_types(aliases: dict[str, Any]) -> LateChoice:
+    return LateChoice(lambda: one_of(list(dict.fromkeys((*PayloadType, *format_names()))), aliases))
+
+
 _PAYLOAD_ALIASES = {"Text only": PayloadType.TEXT}
 _ENCODING_ALIASES = {"latin-1": Encoding.ISO_8859_1, "cp1250": Encoding.WINDOWS_1250}
 EncodingChoice = Annotated[Encoding, one_of(Encoding, _ENCODING_ALIASES)]
@@ -133,9 +137,9 @@ class MqttLineConfig(BrokerConfig):
     clean_session_flag: Flag = setting("Start each connection afresh.", default=False)
     publish_qos: Qos = setting("The QoS of writes.", default=0)
     publish_retain: Flag = setting("The broker keeps the last write.", default=False)
-    payload_type: Annotated[
-        str, one_of(_PAYLOAD_TYPES, _PAYLOAD_ALIASES), AfterValidator(_loadable)
-    ] = setting("How payloads are read.", default=PayloadType.TEXT)
+    payload_type: Annotated[str, _payload_types(_PAYLOAD_ALIASES), AfterValidator(_loadable)] = (
+        setting("How payloads are read.", default=PayloadType.TEXT)
+    )
     payload_encoding: EncodingChoice = setting(
         "auto: UTF-8 where the bytes are valid UTF-8, else ISO-8859-1.", default=Encoding.AUTO
     )
@@ -216,7 +220,7 @@ class MqttStationConfig(StationConfig):
     station_will_payload: Text = setting("The will's payload. Empty: any.", default="")
     payload_type: Annotated[
         str | None,
-        one_of(_PAYLOAD_TYPES, {**_PAYLOAD_ALIASES, "Default": None}),
+        _payload_types({**_PAYLOAD_ALIASES, "Default": None}),
         AfterValidator(_loadable),
     ] = setting(_OVERRIDES, default=None)
     payload_encoding: EncodingChoice | None = setting(_OVERRIDES, default=None)

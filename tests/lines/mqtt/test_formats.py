@@ -127,5 +127,5 @@ def test_mistakes_with_an_added_payload_type_are_named(run):
     """)
     assert "a column is a number" in said
     assert "a COL= address needs column payloads" in said
-    assert "write COL=x for a column, JA=x for a JSON field, SA=x for a Sparkplug metric" in said
+    assert "write JA=x for a JSON field, COL=x for a column, SA=x for a Sparkplug metric" in said
     assert "the payload type broken cannot be loaded: No module named 'not_installed'" in said

@@ -135,7 +135,7 @@ class Driver:
         ]
         for line in ending:
             self.writer.recall(line, for_good=True)
-        await asyncio.gather(*map(self._stop, ending))
+        await asyncio.gather(*(self._stop(line, wanted.get(line.name)) for line in ending))
         former = {line.name: line for line in ending}
         for line in ending:
             for station in list(line.stations.values()):
@@ -189,7 +189,11 @@ class Driver:
         task = asyncio.create_task(supervise(line), name=f"supervisor {line.name}")
         self._supervisors[line.name] = task
 
-    async def _stop(self, line: Line) -> None:
+    async def _stop(self, line: Line, successor: LineDefinition | None = None) -> None:
+        try:
+            await line.wind_down(successor.config if successor else None)
+        except Exception:
+            line.log.exception("the line failed unexpectedly while it was being stopped")
         supervisor = self._supervisors.pop(line.name)
         supervisor.cancel()
         await asyncio.wait([supervisor])

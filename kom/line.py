@@ -156,6 +156,12 @@ class Line(ABC, Generic[LineConfigT, StationConfigT, PointConfigT]):
     async def accompany(self) -> None:
         """Work that goes on for as long as the line exists, connected or not."""
 
+    async def wind_down(self, successor: LineConfig | None) -> None:
+        """The line is about to be stopped: finish, within seconds, what must not be left undone.
+
+        `successor` has the settings of the line that a reload puts in its place.
+        """
+
     def take_over_from(self, predecessor: "Line") -> None:
         """A reload has replaced a line of this class. Called before the first `compile`."""
 

@@ -22,6 +22,7 @@ class Device:
         self.retries: int = config.inherited(line, "retries")
         self.order: Order = config.inherited(line, "order")
         self.writes_multiple: bool = config.inherited(line, "force_multiple_write")
+        self.writes_masked: bool = config.inherited(line, "mask_write")
         self.splits = splits
         """The values at which the device has made us start a new read."""
         self.backoff = Backoff(line.backoff, line.max_backoff)

@@ -56,6 +56,8 @@ class _Rtu(Framing):
             end = start + 5 + data[start + 2]
         elif function in (5, 6, 15, 16):
             end = start + 8
+        elif function == 22:
+            end = start + 10
         else:
             raise BadFrame(f"the reply is garbled ({data[:8].hex(' ')})")
         if len(data) < end:

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from kom.config.fields import Finding
+from kom.config.model import LineConfig
 from kom.config.site import LineDefinition
 from kom.errors import LinkError
 from kom.line import Line, LineContext, Scan
@@ -16,6 +17,7 @@ from kom.writes import Delivery
 from lines.modbus import load
 from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
+from lines.modbus.output_checks import check_outputs
 from lines.modbus.plan import Span
 from lines.modbus.ports import Port, open_port
 from lines.modbus.scan import scan
@@ -23,7 +25,9 @@ from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusSta
 from lines.modbus.written_bits import WrittenBits
 
 if TYPE_CHECKING:
+    from lines.modbus.outputs import Outputs
     from lines.modbus.poller import Poller
+    from lines.modbus.pulse import Bus
 
 
 class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig]):
@@ -38,12 +42,13 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         self._splits: dict[tuple[str, int], set[Span]] = {}
         self._poller: Poller | None = None
         self._written_bits = WrittenBits()
+        self._outputs: Outputs | None = None
         self._peers = deque([replace(config, host=h, port=p) for h, p in config.hosts] or [config])
         """The settings for each host alone, beginning with the one whose turn it is."""
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
-        return load.check_stations(definition)
+        return [*load.check_stations(definition), *check_outputs(definition)]
 
     @classmethod
     def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -59,6 +64,9 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         assert isinstance(predecessor, ModbusLine)
         if predecessor.config.peer == self.config.peer:
             self._written_bits = predecessor._written_bits
+            self._outputs = predecessor._outputs
+            if self._outputs is not None:
+                self._outputs.pulses.bus = self._bus()
 
     def compile(self) -> None:
         """Stations that have not changed keep their rhythm and their backoff."""
@@ -81,7 +89,7 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
 
     async def run(self) -> NoReturn:
         # Loading pymodbus takes a while on a small gateway, and `kom check` does without it.
-        await asyncio.to_thread(import_module, "lines.modbus.writing")
+        await asyncio.to_thread(import_module, "lines.modbus.outputs")
         from lines.modbus.poller import Poller
 
         port = await self._open_any()
@@ -125,12 +133,27 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
 
     async def write(self, point: ModbusPoint, raw: Value) -> Delivery:
         command = self.track_write(point)
-        from lines.modbus.writing import Write
+        from lines.modbus.outputs import Outputs
 
-        poller = self.poller()
-        write = Write(poller, self.devices[point.station.name], point, raw, command)
-        await poller.turn(write.send, is_write=True)
+        outputs = self._outputs = self._outputs or Outputs(self._bus())
+        await outputs.write(self.poller(), self.devices[point.station.name], point, raw, command)
         return Delivery.CONFIRMED
+
+    @property
+    def wanted(self) -> bool:
+        return super().wanted or (self._outputs is not None and self._outputs.pulses.are_owed)
+
+    async def wind_down(self, successor: LineConfig | None) -> None:
+        if self._outputs is not None:
+            is_continued = isinstance(successor, ModbusLineConfig) and (
+                successor.peer == self.config.peer
+            )
+            await self._outputs.pulses.wind_down(is_continued=is_continued)
+
+    def _bus(self) -> "Bus":
+        from lines.modbus.pulse import Bus
+
+        return Bus(self.config, self.table, self.poller, self.complain, self.demand_changed.set)
 
     def poller(self) -> "Poller":
         if self._poller is None:

@@ -9,6 +9,8 @@ MAX_REGISTERS, MAX_WRITTEN_REGISTERS, MAX_BITS = 125, 123, 2000
 EXCEPTION_FLAG = 0x80
 ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_GATEWAY_PATH, NO_GATEWAY_TARGET = 0x02, 0x03, 0x0A, 0x0B
 ILLEGAL_FUNCTION, ACKNOWLEDGE, BUSY = 0x01, 0x05, 0x06
+MASK_WRITE = 22
+MAX_WRITTEN_COILS = 1968
 
 _EXCEPTIONS = {
     ILLEGAL_FUNCTION: "illegal function",
@@ -113,6 +115,23 @@ def write_registers(start: int, data: bytes, *, multiple: bool) -> Request:
     if multiple or len(data) > 2:
         return _write(_HEAD.pack(16, start, len(data) // 2) + bytes((len(data),)) + data)
     return _write(_HEAD.pack(6, start, int.from_bytes(data)))
+
+
+def write_coils(start: int, states: list[bool]) -> Request:
+    bits = sum(is_on << at for at, is_on in enumerate(states))
+    data = bits.to_bytes((len(states) + 7) // 8, "little")
+    return _write(_HEAD.pack(15, start, len(states)) + bytes((len(data),)) + data)
+
+
+def mask_write(address: int, mask: bytes, data: bytes) -> Request:
+    """The device itself gives the bits in `mask` their values from `data`."""
+    pdu = _HEAD.pack(MASK_WRITE, address, int.from_bytes(mask) ^ 0xFFFF) + data
+    return Request(pdu, pdu, len(pdu))
+
+
+def lacks_mask_write(request: Request, failure: Failure) -> bool:
+    is_illegal = isinstance(failure, Refusal) and failure.code == ILLEGAL_FUNCTION
+    return is_illegal and request.pdu[0] == MASK_WRITE
 
 
 def _write(pdu: bytes) -> Request:

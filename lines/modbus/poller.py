@@ -11,13 +11,13 @@ from typing import Any, NoReturn, TypeVar
 from kom.commands import Command
 from kom.errors import KomError, LinkError, WriteFailed
 from kom.log import Tracer
-from lines.modbus.addresses import Table
 from lines.modbus.channel import Channel
 from lines.modbus.device import Device
 from lines.modbus.link import Link
 from lines.modbus.pdu import Failure, HungUp, Request, is_from_device
 from lines.modbus.ports import Port
 from lines.modbus.read_back import ReadBacks
+from lines.modbus.reservations import Reservations
 from lines.modbus.schedule import Schedule
 from lines.modbus.settings import ModbusLineConfig
 from lines.modbus.silence import Silence
@@ -62,6 +62,7 @@ class Poller:
         self.scans = 0
         self.schedule = Schedule(config)
         self.read_backs = ReadBacks(self.schedule, devices, self._news.set)
+        self.reservations = Reservations(self._news.set)
         self.written_bits = written_bits or WrittenBits()
         self.link = Link(config, port, counters, tracer, self._news.set)
 
@@ -74,10 +75,12 @@ class Poller:
         self.schedule.start(device, self._loop.time())
         self._news.set()
 
-    async def turn(self, use: Callable[[Turn], Awaitable[T]], *, is_write: bool) -> T:
+    async def turn(
+        self, use: Callable[[Turn], Awaitable[T]], *, is_write: bool, is_urgent: bool = False
+    ) -> T:
         turn = Turn(use, self._loop.create_future(), self._loop.time())
         queue = self._writes if is_write else self._probes
-        queue.append(turn)
+        queue.insert(0 if is_urgent else len(queue), turn)
         self._news.set()
         try:
             outcome: T = await turn.result
@@ -97,6 +100,8 @@ class Poller:
             if self.link.is_busy():
                 await self.link.pause()
             now, read_at = self._loop.time(), self.schedule.next_time()
+            if self.reservations.times:
+                read_at = self.reservations.postpone(read_at, now)
             waiting_since = min(read_at, self._probes[0].asked_at) if self._probes else read_at
             if self._writes and (writes_in_a_row < WRITES_IN_A_ROW or waiting_since > now):
                 writes_in_a_row += 1
@@ -119,13 +124,20 @@ class Poller:
             if turn is not None and not turn.result.done():
                 turn.result.set_exception(LinkError(reason))
 
-    async def ask(self, device: Device, request: Request, command: Command | None = None) -> bytes:
-        """One counted exchange, within a turn."""
+    async def ask(
+        self,
+        device: Device,
+        request: Request,
+        command: Command | None = None,
+        last_check: Callable[[], None] = lambda: None,
+    ) -> bytes:
+        """One counted exchange, within a turn. `last_check` can call a write off by raising."""
         counters, link = device.station.counters, self.link
         if command is None:
             exchange = link.read(device.unit, request, device.timeout)
         else:
-            await self._prepare_write(device, request, command)
+            await self._prepare_write(request, command)
+            last_check()
             exchange = link.write(device.unit, request, device.timeout, command)
         counters["requests"] += 1
         try:
@@ -141,7 +153,7 @@ class Poller:
         self._on_sign_of_life(device)
         return data
 
-    async def _prepare_write(self, device: Device, request: Request, command: Command) -> None:
+    async def _prepare_write(self, request: Request, command: Command) -> None:
         try:
             await self.link.prepare_write()
         except HungUp as failure:
@@ -150,8 +162,6 @@ class Poller:
         # Connecting takes time, in which the write may have been called off.
         if self._current is not None and self._current.result.done():
             raise WriteFailed("it was withdrawn")
-        if not device.station.active:
-            raise WriteFailed("the station is stopped")
         self.channel.check_in_time(request, command.deadline)
 
     def _on_sign_of_life(self, device: Device) -> None:
@@ -167,8 +177,8 @@ class Poller:
             if not block.is_retired:
                 self.schedule.on_failure(device, block, failure, self._loop.time())
             return
-        if self.written_bits.unsettled and block.span.table is Table.HOLDING:
-            self.written_bits.reported(device.unit, block.span.start, data)
+        if self.written_bits.unsettled:
+            self.written_bits.polled(device.unit, block.span, data)
         if not block.is_retired:
             block.apply(data)
             self._counters["received"] += 1

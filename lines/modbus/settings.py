@@ -93,6 +93,7 @@ class ModbusLineConfig(LineConfig):
     max_registers: Registers = setting("Registers in one read.", default=MAX_REGISTERS)
     max_bits: Bits = setting("Coils or discrete inputs in one read.", default=MAX_BITS)
     force_multiple_write: Flag = setting("Use functions 15 and 16, never 5 and 6.", default=False)
+    mask_write: Flag = setting("Write bits of a register with function 22.", default=False)
 
     @property
     def kind(self) -> Transport:
@@ -185,6 +186,7 @@ class ModbusStationConfig(StationConfig):
     max_registers: Registers | None = setting(_OVERRIDES, default=None)
     max_bits: Bits | None = setting(_OVERRIDES, default=None)
     force_multiple_write: Flag | None = setting(_OVERRIDES, default=None)
+    mask_write: Flag | None = setting(_OVERRIDES, default=None)
 
     def inherited(self, line: ModbusLineConfig, key: str) -> Any:
         own = getattr(self, key)
@@ -204,6 +206,8 @@ class ModbusPointConfig(PointConfig):
     )
     poll: Duration | None = setting("Overrides the station's setting.", default=None)
     write_only: Flag = setting("An output that is never read.", default=False)
+    write_group: Text | None = setting("Outputs that go in one request.", default=None)
+    pulse: PositiveDuration | None = setting("A Do turns off after this time.", default=None)
 
     @property
     def is_read_back(self) -> bool:

@@ -1,97 +1,178 @@
 """One write: encoded before it waits, sent at most once, and read back."""
 
+import asyncio
+from collections.abc import Sequence
+
 from kom.commands import Command
 from kom.errors import WriteFailed, WriteRefused
-from kom.values import Kind, Value, to_boolean
+from kom.values import Value
 from lines.modbus import pdu
-from lines.modbus.addresses import parse_address
+from lines.modbus.addresses import Table, parse_address
 from lines.modbus.block import ModbusPoint, codec_of
 from lines.modbus.channel import ECHOES
 from lines.modbus.device import Device
 from lines.modbus.poller import Poller, Turn
+from lines.modbus.target import Target, coils_as_registers
 
 
 class Write:
     def __init__(
-        self, poller: Poller, device: Device, point: ModbusPoint, raw: Value, command: Command
+        self, poller: Poller, device: Device, target: Target, raw: Value, command: Command
     ) -> None:
         """Raises BadValue."""
-        self._poller, self._device, self._point, self._command = poller, device, point, command
-        self._table, self._start = parse_address(point.config.address)
-        codec = self._codec = codec_of(point, device.order)
-        self._data = b""
-        self._mask = b""
-        """The bits of the registers that were asked for."""
-        if self._table.holds_bits:
-            raw = to_boolean(raw)
-        elif codec.bit is not None:
-            raw = to_boolean(raw)
-            self._mask = codec.with_bit(bytes(2 * point.config.size), True)
-        else:
-            if point.config.type.kind is Kind.TIME:
-                raw = int(raw) // 1000
-            self._data = codec.encode(raw, may_round=point.conversion.scaled)
-            self._mask = b"\xff" * len(self._data)
-            raw = codec.value_in(self._data)
-        self._raw = raw
-        command.will_send(raw)
+        self.poller, self.device, self.target, self.command = poller, device, target, command
+        self.point, self.place = target.point, target.place
+        self.may_use_mask = device.writes_masked
+        self.data, self.raw = self.target.encode(raw)
+        command.will_send(self.raw)
+        self.sent_at = 0.0
+        self.is_withdrawn = False
 
     async def send(self, turn: Turn) -> None:
-        if self._codec.bit is not None:
-            self._data = self._codec.with_bit(await self._read_neighbours(), bool(self._raw))
-        if turn.result.done():
+        if not self.place.is_partial:
+            await self._transmit(self._plain_request(self.data), turn)
             return
-        poller, point, unit = self._poller, self._point, self._device.unit
-        if not point.station.active:
+        if request := self._mask_request():
+            if _marked_points(self.device, self.target):
+                await self._read_neighbours()
+            try:
+                await self._transmit(request, turn)
+            except _NoMaskWrite:
+                self._do_without_mask_write()
+            else:
+                return
+        registers = self.place.merged(await self._read_neighbours(), self.data)
+        await self._transmit(self._plain_request(registers), turn)
+
+    def check_wanted(self) -> None:
+        if self.is_withdrawn:
+            raise WriteFailed("a write in the same request was withdrawn")
+        if not self.point.station.active:
             raise WriteFailed("the station is stopped")
-        if poller.channel.echoes:
-            raise WriteFailed(ECHOES)
-        try:
-            await poller.ask(self._device, self._request(), self._command)
-        except pdu.Failure as failure:
-            if pdu.proves_not_done(failure):
-                poller.read_backs.read(point)
-                raise WriteRefused(f"the device refused with {failure}") from None
-            poller.written_bits.forget(unit, self._start, self._mask)
-            poller.read_backs.follow(point, self._raw)
-            raise WriteFailed(str(failure)) from None
-        except BaseException:
-            if self._command.is_sent:
-                poller.written_bits.forget(unit, self._start, self._mask)
-            raise
-        point.station.line.counters["received"] += 1
-        poller.written_bits.wrote(unit, self._start, self._data, self._mask, point.readback_timeout)
-        poller.read_backs.follow(point, self._raw)
+
+    def note_written(self) -> None:
+        """Later writes carry this value along, even if the device is slow to show it."""
+        is_carried_whole = self.place.is_partial or self.point.config.write_group is not None
+        self.poller.written_bits.wrote(
+            self.place,
+            self.data,
+            self.point.readback_timeout,
+            is_one_number=is_carried_whole,
+        )
+
+    def read_back(self) -> None:
+        self.poller.read_backs.follow(self.point, self.raw)
+
+    async def _transmit(self, request: pdu.Request, turn: Turn) -> None:
+        if not turn.result.done():
+            await transmit([self], request, self.command)
+
+    def _plain_request(self, registers: bytes) -> pdu.Request:
+        place = self.place
+        return request_for(place.table, place.start, registers, self.device.writes_multiple)
+
+    def _mask_request(self) -> pdu.Request | None:
+        """None too for a field that lies across registers, which two requests would tear."""
+        mask = self.place.mask
+        touched = [at for at in range(0, len(mask), 2) if any(mask[at : at + 2])]
+        if not self.may_use_mask or len(touched) > 1:
+            return None
+        word = slice(touched[0], touched[0] + 2)
+        return pdu.mask_write(self.place.start + word.start // 2, mask[word], self.data[word])
+
+    def _do_without_mask_write(self) -> None:
+        self.command.is_sent = False  # the refusal proves that nothing has been done
+        self.device.writes_masked = False
+        self.point.station.line.complain(
+            "mask_writes_refused",
+            "station %s has no function 22, so its bits are read and written back:"
+            " set  mask_write: false",
+            self.point.station.name,
+        )
 
     async def _read_neighbours(self) -> bytes:
-        request = pdu.read(self._table, self._start, self._point.config.size)
-        try:
-            registers = await self._poller.ask(self._device, request)
-        except pdu.Failure as failure:
-            raise WriteFailed(
-                f"nothing was written, as reading the other bits failed: {failure}"
-            ) from None
-        if self._holds_marker(registers):
+        place, device = self.place, self.device
+        registers = await read_others(self.poller, device, place.table, place.start, place.size)
+        if holds_marker(device, self.target, registers):
             raise WriteFailed(
                 "nothing was written, as the other bits are not known:"
                 f" the device reports 0x{registers.hex().upper()}, its marker for no value"
             )
-        return self._poller.written_bits.reported(self._device.unit, self._start, registers)
+        return self.poller.written_bits.reported(place.unit, place.table, place.start, registers)
 
-    def _holds_marker(self, registers: bytes) -> bool:
-        """By the `invalid_values` of any point that lies within these registers."""
-        device = self._device
-        for block in device.blocks_over(self._point):
-            for point in (each for each in block.points if each.config.invalid_values):
-                at = 2 * (parse_address(point.config.address)[1] - self._start)
-                end = at + 2 * point.config.size
-                is_within = at >= 0 and end <= len(registers)
-                if is_within and codec_of(point, device.order).is_marker(registers[at:end]):
-                    return True
-        return False
 
-    def _request(self) -> pdu.Request:
-        multiple = self._device.writes_multiple
-        if self._table.holds_bits:
-            return pdu.write_coil(self._start, bool(self._raw), multiple=multiple)
-        return pdu.write_registers(self._start, self._data, multiple=multiple)
+class _NoMaskWrite(WriteRefused):
+    pass
+
+
+async def transmit(writes: Sequence[Write], request: pdu.Request, command: Command) -> None:
+    """Send the one request that holds these writes, and take note of its outcome."""
+    poller, device = writes[0].poller, writes[0].device
+
+    def last_check() -> None:
+        for write in writes:
+            write.check_wanted()
+            write.sent_at = asyncio.get_running_loop().time()
+
+    if poller.channel.echoes:
+        raise WriteFailed(ECHOES)
+    try:
+        await poller.ask(device, request, command, last_check)
+    except pdu.Failure as failure:
+        if pdu.lacks_mask_write(request, failure):
+            raise _NoMaskWrite(str(failure)) from None
+        if pdu.proves_not_done(failure):
+            for write in writes:
+                poller.read_backs.read(write.point)
+            raise WriteRefused(f"the device refused with {failure}") from None
+        for write in writes:
+            poller.written_bits.forget(write.place)
+            write.read_back()
+        is_masked = request.pdu[0] == pdu.MASK_WRITE and isinstance(failure, pdu.NoReply)
+        hint = " (if the device has no function 22, set  mask_write: false)" * is_masked
+        raise WriteFailed(f"{failure}{hint}") from None
+    except BaseException:
+        for write in writes if command.is_sent else ():
+            poller.written_bits.forget(write.place)
+        raise
+    device.station.line.counters["received"] += 1
+    for write in writes:
+        write.note_written()
+        write.read_back()
+
+
+async def read_others(poller: Poller, device: Device, table: Table, start: int, size: int) -> bytes:
+    """What a write has to carry along, within its turn."""
+    try:
+        data = await poller.ask(device, pdu.read(table, start, size))
+    except pdu.Failure as failure:
+        raise WriteFailed(
+            f"nothing was written, as reading the other bits failed: {failure}"
+        ) from None
+    return coils_as_registers(data, size) if table.holds_bits else data
+
+
+def request_for(table: Table, start: int, registers: bytes, multiple: bool) -> pdu.Request:
+    if not table.holds_bits:
+        return pdu.write_registers(start, registers, multiple=multiple)
+    if len(registers) == 2:
+        return pdu.write_coil(start, any(registers), multiple=multiple)
+    return pdu.write_coils(start, list(map(bool, registers[1::2])))
+
+
+def holds_marker(device: Device, target: Target, registers: bytes) -> bool:
+    """By the `invalid_values` of any point that lies within the target's registers."""
+    return any(
+        codec_of(point, device.order).is_marker(registers[within])
+        for point, within in _marked_points(device, target)
+    )
+
+
+def _marked_points(device: Device, target: Target) -> list[tuple[ModbusPoint, slice]]:
+    found = []
+    for block in device.blocks_over(target.point):
+        for point in (each for each in block.points if each.config.invalid_values):
+            at = parse_address(point.config.address)[1] - target.place.start
+            if at >= 0 and at + point.config.size <= target.place.size:
+                found.append((point, slice(2 * at, 2 * (at + point.config.size))))
+    return found

@@ -1,58 +1,77 @@
 """The bits that KOM has written and a device does not show yet. No I/O."""
 
 from kom.neighbours import Neighbours
+from lines.modbus.addresses import Table
+from lines.modbus.plan import Span
+from lines.modbus.target import Place, coils_as_registers
 
-_Register = tuple[int, int]
-"""A unit id and a holding address."""
-_BITS = range(16)
+_Bit = tuple[int, Table, int, int]
+"""A unit id, a table, an address and a bit's number."""
 
 
 class WrittenBits:
     """Bit by bit, so that what the device changes itself in the same register is not undone."""
 
     def __init__(self) -> None:
-        self._bits: Neighbours[tuple[_Register, int], int] = Neighbours()
-        self.unsettled: set[_Register] = set()
-        """The registers whose readings matter."""
+        self._bits: Neighbours[_Bit, int] = Neighbours()
+        self.unsettled: set[frozenset[_Bit]] = set()
+        """The bits whose readings matter. Those of one set make one number."""
 
-    def wrote(self, unit: int, start: int, data: bytes, mask: bytes, seconds: float) -> None:
-        """`mask` has the bits that were asked for. The others were only carried along."""
-        for address, word in _words(start, data).items():
-            register, asked = (unit, address), _word_at(mask, address - start)
-            self.unsettled.add(register)
-            for bit in _BITS:
-                if asked >> bit & 1:
-                    self._bits.wrote((register, bit), word >> bit & 1, seconds)
+    def wrote(self, place: Place, data: bytes, seconds: float, *, is_one_number: bool) -> None:
+        """One number is shown whole or not at all, so no mix of two values is carried along."""
+        bits = _bits_of(place)
+        for bit in bits:
+            self._bits.wrote(bit, _value_of(bit, place.start, data), seconds)
+        self.unsettled.update([bits] if is_one_number else (frozenset([bit]) for bit in bits))
 
-    def forget(self, unit: int, start: int, mask: bytes) -> None:
+    def forget(self, place: Place) -> None:
         """After a write whose outcome is unknown, only the device can tell."""
-        for address, asked in _words(start, mask).items():
-            for bit in _BITS:
-                if asked >> bit & 1:
-                    self._bits.forget(((unit, address), bit))
+        self._bits.forget(*_bits_of(place))
 
-    def reported(self, unit: int, start: int, data: bytes) -> bytes:
+    def polled(self, unit: int, span: Span, data: bytes) -> None:
+        if any(next(iter(bits))[:2] == (unit, span.table) for bits in self.unsettled):
+            registers = coils_as_registers(data, span.size) if span.table.holds_bits else data
+            self.reported(unit, span.table, span.start, registers)
+
+    def reported(self, unit: int, table: Table, start: int, registers: bytes) -> bytes:
         """Take note of a reading, and return it as it will be once the device has caught up."""
-        merged = bytearray(data)
-        for register in list(self.unsettled):
-            index = register[1] - start
-            if register[0] == unit and 0 <= index < len(data) // 2:
-                expected = self._merge(register, _word_at(data, index))
-                merged[2 * index : 2 * index + 2] = expected.to_bytes(2)
-            if not any(self._bits.is_awaited((register, bit)) for bit in _BITS):
-                self.unsettled.remove(register)
-                self._bits.forget(*((register, bit) for bit in _BITS))
+        self._drop_settled()
+        addresses = range(start, start + len(registers) // 2)
+        shown = {
+            bit: _value_of(bit, start, registers)
+            for bits in self.unsettled
+            for bit in bits
+            if bit[:2] == (unit, table) and bit[2] in addresses
+        }
+        lagging: set[_Bit] = set()
+        for bits in self.unsettled:
+            if len(bits) > 1 and any(shown.get(bit) != self._bits.get(bit) for bit in bits):
+                lagging |= bits
+        merged = bytearray(registers)
+        for bit, value in shown.items():
+            if bit not in lagging:
+                self._bits.reported(bit, value)
+            if self._bits.get(bit) not in (value, None):
+                merged[_byte_of(bit, start)] ^= 1 << bit[3] % 8
         return bytes(merged)
 
-    def _merge(self, register: _Register, word: int) -> int:
-        for bit in _BITS:
-            self._bits.reported((register, bit), word >> bit & 1)
-        return sum(1 << bit for bit in _BITS if self._bits.get((register, bit)))
+    def _drop_settled(self) -> None:
+        settled = {bits for bits in self.unsettled if not any(map(self._bits.is_awaited, bits))}
+        if settled:
+            self.unsettled -= settled
+            for bit in set().union(*settled).difference(*self.unsettled):
+                self._bits.forget(bit)
 
 
-def _word_at(data: bytes, index: int) -> int:
-    return int.from_bytes(data[2 * index : 2 * index + 2])
+def _bits_of(place: Place) -> frozenset[_Bit]:
+    addresses = range(place.start, place.start + place.size)
+    every = ((place.unit, place.table, address, n) for address in addresses for n in range(16))
+    return frozenset(bit for bit in every if _value_of(bit, place.start, place.mask))
 
 
-def _words(start: int, data: bytes) -> dict[int, int]:
-    return {start + index: _word_at(data, index) for index in range(len(data) // 2)}
+def _byte_of(bit: _Bit, start: int) -> int:
+    return 2 * (bit[2] - start) + (bit[3] < 8)
+
+
+def _value_of(bit: _Bit, start: int, registers: bytes) -> int:
+    return registers[_byte_of(bit, start)] >> bit[3] % 8 & 1

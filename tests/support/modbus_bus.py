@@ -27,13 +27,14 @@ class Unit:
         self.registers = defaultdict(int)
         self.bits = defaultdict(int)
         self.illegal = set()
+        self.has_mask_write = True
 
     def put(self, start, *words):
         self.registers.update(enumerate(words, start))
 
     def answer(self, pdu):
         function, start, count = struct.unpack_from(">BHH", pdu)
-        addresses = range(start, start + (1 if function in (5, 6) else count))
+        addresses = range(start, start + (1 if function in (5, 6, 22) else count))
         if self.illegal.intersection(addresses):
             return bytes((function | 0x80, 2))
         if function in (1, 2):
@@ -41,9 +42,17 @@ class Unit:
             data = bits.to_bytes((count + 7) // 8, "little")
         elif function in (3, 4):
             data = b"".join(self.registers[at].to_bytes(2) for at in addresses)
+        elif function == 22:
+            if not self.has_mask_write:
+                return b"\x96\x01"
+            self.put(start, self.registers[start] & count | int.from_bytes(pdu[5:]) & ~count)
+            return pdu
         else:
-            if function in (5, 15):
-                self.bits[start] = count == 0xFF00 if function == 5 else pdu[6] & 1
+            if function == 5:
+                self.bits[start] = count == 0xFF00
+            elif function == 15:
+                states = int.from_bytes(pdu[6:], "little")
+                self.bits.update((at, states >> n & 1) for n, at in enumerate(addresses))
             else:
                 self.put(
                     start, *([count] if function == 6 else struct.unpack(f">{count}H", pdu[6:]))

@@ -1,5 +1,7 @@
 """The bits that KOM has written and a device does not show yet. No I/O."""
 
+import time
+
 from kom.neighbours import Neighbours
 from lines.modbus.addresses import Table
 from lines.modbus.plan import Span
@@ -7,6 +9,7 @@ from lines.modbus.target import Place, coils_as_registers
 
 _Bit = tuple[int, Table, int, int]
 """A unit id, a table, an address and a bit's number."""
+_TIDY_EVERY = 1.0
 
 
 class WrittenBits:
@@ -16,6 +19,7 @@ class WrittenBits:
         self._bits: Neighbours[_Bit, int] = Neighbours()
         self.unsettled: set[frozenset[_Bit]] = set()
         """The bits whose readings matter. Those of one set make one number."""
+        self._tidy_at = 0.0
 
     def wrote(self, place: Place, data: bytes, seconds: float, *, is_one_number: bool) -> None:
         """One number is shown whole or not at all, so no mix of two values is carried along."""
@@ -29,6 +33,10 @@ class WrittenBits:
         self._bits.forget(*_bits_of(place))
 
     def polled(self, unit: int, span: Span, data: bytes) -> None:
+        # Without this, a write to what is never read would slow every later poll.
+        if (now := time.monotonic()) >= self._tidy_at:
+            self._tidy_at = now + _TIDY_EVERY
+            self._drop_settled()
         if any(next(iter(bits))[:2] == (unit, span.table) for bits in self.unsettled):
             registers = coils_as_registers(data, span.size) if span.table.holds_bits else data
             self.reported(unit, span.table, span.start, registers)

@@ -163,3 +163,10 @@ async def test_an_unexpected_echo_is_named_and_blocks_writes(start, transport):
     with pytest.raises(WriteFailed, match="local_echo"):
         await site.write("p", 1)
     assert not bus.writes()
+
+
+async def test_a_write_to_what_is_never_read_does_not_burden_the_polls_for_good(start):
+    blind = point("Co", "coil:0", write_only=True, readback_timeout="10ms")
+    _, site = await start("tcp", {"blind": blind, "p": point("Ci", 0)})
+    await site.write("blind", 1)
+    await until(lambda: not site.line.poller().written_bits.unsettled)

@@ -1,6 +1,8 @@
 /* A libmodbus server with 10,000 addresses in each table, which prints a row for each write.
  *
  *   server tcp PORT [changing]         on 127.0.0.1; `changing` gives new floats at each read
+ *   server tcp PORT once               closes the connection after each reply
+ *   server tcp PORT idle MILLISECONDS  closes a connection that has been idle for that long
  *   server rtu DESCRIPTOR [BAUDRATE]   unit 1 on a pty; a baud rate paces it like an 8N1 wire
  */
 #include <errno.h>
@@ -36,6 +38,8 @@ int main(int argc, char **argv) {
     if (argc < 3) return 2;
     int is_tcp = strcmp(argv[1], "tcp") == 0, listener = -1;
     int baudrate = !is_tcp && argc > 3 ? atoi(argv[3]) : 0;
+    const char *mode = is_tcp && argc > 3 ? argv[3] : "";
+    int is_once = strcmp(mode, "once") == 0, idle = argc > 4 ? atoi(argv[4]) : 0;
     modbus_mapping_t *map = modbus_mapping_new(SIZE, SIZE, SIZE, SIZE);
     modbus_t *link = is_tcp ? modbus_new_tcp("127.0.0.1", atoi(argv[2]))
                             : modbus_new_rtu("pty", 9600, 'N', 8, 1);
@@ -45,6 +49,7 @@ int main(int argc, char **argv) {
     }
     if (is_tcp) {
         if ((listener = modbus_tcp_listen(link, 4)) < 0) return 1;
+        if (idle) modbus_set_indication_timeout(link, idle / 1000, idle % 1000 * 1000);
     } else {
         modbus_set_slave(link, 1);
         modbus_set_socket(link, atoi(argv[2]));
@@ -61,9 +66,10 @@ int main(int argc, char **argv) {
             uint8_t *pdu = request + modbus_get_header_length(link);
             int start = pdu[1] << 8 | pdu[2], count = pdu[3] << 8 | pdu[4];
             if (pdu[0] > 4) printf("%d %d %d\n", pdu[0], start, count);
-            if (pdu[0] == 3 && argc > 3) change(map->tab_registers, start, count);
+            if (pdu[0] == 3 && argc > 3 && !is_once && !idle) change(map->tab_registers, start, count);
             if (baudrate) wait_for_wire(baudrate, size + 5 + 2 * count);
             modbus_reply(link, request, size, map);
+            if (is_once) break;
         }
         if (is_tcp) modbus_close(link);
         else if (errno == EIO || errno == ECONNRESET) return 0;

@@ -29,6 +29,9 @@ def check_stations(definition: LineDefinition) -> Iterator[Finding]:
             )
         limit = station.config.inherited(line, "max_registers")
         for point_name, point in station.points.items():
+            if point.pulse is not None and line.is_broadcast(station.config.address):
+                message = "a pulse cannot be broadcast, as no device would confirm its end"
+                yield Finding(message, "pulse", station=name, point=point_name)
             if point.size > limit and not parse_address(point.address)[0].holds_bits:
                 message = f"the value takes {point.size} registers, and max_registers is {limit}"
                 yield Finding(message, "format", station=name, point=point_name)

@@ -52,3 +52,9 @@ def test_nothing_is_read_from_the_broadcast_address(tmp_path, kind):
     stations = {"all": {"address": 0, "points": {"p": point(kind, 0)}}}
     with pytest.raises(KomError, match="write_only: true"):
         load(tmp_path, stations=stations, device="ttyBUS")
+
+
+def test_a_pulse_whose_end_would_be_repeated_for_ever_is_a_mistake(tmp_path):
+    points = {"p": point("Do", "coil:0", write_only=True, pulse="1s")}
+    with pytest.raises(KomError, match="pulse cannot be broadcast"):
+        load(tmp_path, stations={"all": {"address": 0, "points": points}}, device="ttyBUS")

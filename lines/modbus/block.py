@@ -11,6 +11,8 @@ from kom.errors import BadValue
 from kom.floats import shortest
 from kom.points import Point, update_points
 from lines.modbus import pdu
+from lines.modbus.factors import Scaled
+from lines.modbus.far_factors import FarFactors, Readings, registers_in
 from lines.modbus.formats import (
     FLOATS,
     LOW_WORD_FIRST,
@@ -18,10 +20,9 @@ from lines.modbus.formats import (
     Format,
     Order,
     all_finite,
-    codec_for,
     swap_bytes,
 )
-from lines.modbus.plan import Span, covering
+from lines.modbus.plan import Span, covering, span_of
 from lines.modbus.settings import ModbusPointConfig
 
 ModbusPoint = Point[ModbusPointConfig]
@@ -29,9 +30,7 @@ _struct = lru_cache(maxsize=256)(struct.Struct)
 
 
 def codec_of(point: ModbusPoint, default_order: Order) -> Codec:
-    config = point.config
-    order = config.order or default_order
-    return codec_for(config.format, order, config.size, config.bit, config.invalid_values)
+    return point.config.codec(default_order)
 
 
 @dataclass(slots=True)
@@ -79,8 +78,14 @@ class _Unpacker:
 
 class Block:
     def __init__(
-        self, values: list[Span], points: Mapping[Span, list[ModbusPoint]], order: Order
+        self,
+        values: list[Span],
+        points: Mapping[Span, list[ModbusPoint]],
+        order: Order,
+        factors: Mapping[str, ModbusPointConfig] | None = None,
+        max_registers: int = pdu.MAX_REGISTERS,
     ) -> None:
+        """`factors` holds the points that others name in `scale_from`."""
         self.values = values
         self.span = covering(values)
         self.request = pdu.read(self.span.table, self.span.start, self.span.size)
@@ -97,12 +102,28 @@ class Block:
         """Cycles in a row in which it alone got no answer."""
         self.refusals = 0
         """Tries in a row that met an exception which may pass."""
+        self.is_tried = False
+        """The device has answered or refused it."""
+        self._scaled = [
+            (point, Scaled(point.config, factors or {}, order))
+            for point in self.points
+            if point.config.scale_from is not None
+        ]
+        self.is_widened = any(
+            span_of(point.config, self.span.period) != self.span for point, _ in self._scaled
+        )
+        """It is wider than some scaled value, so a refusal need not be that value's fault."""
+        spans = (span for _, scaled in self._scaled for span in scaled.factor_spans)
+        far = [span for span in spans if not self.span.holds(span)]
+        self.far_factors = FarFactors(far, max_registers) if far else None
         self._bits = [offset for _, offset in placed] if self.span.table.holds_bits else None
         self._singles: list[tuple[ModbusPoint, Codec, slice]] = []
         self._unpackers = [] if self._bits else self._compile(placed, order)
 
-    def apply(self, data: bytes) -> None:
+    def apply(self, data: bytes, far: Readings | None = None) -> None:
         stamp = times.now()
+        if self._scaled:
+            self._apply_scaled(data, far or {}, stamp)
         if self._bits is not None:
             raws = [data[offset >> 3] >> (offset & 7) & 1 == 1 for offset in self._bits]
             update_points(self.points, raws, stamp)
@@ -119,9 +140,23 @@ class Block:
         for point in self.points:
             point.invalidate(reason, stamp)
 
+    def _apply_scaled(self, data: bytes, far: Readings, stamp: int) -> None:
+        def fetch(span: Span) -> bytes:
+            if self.span.holds(span):
+                return data[self.span.place_of(span)]
+            return registers_in(far, span)
+
+        for point, scaled in self._scaled:
+            try:
+                point.set(point.past_deadband(scaled.value(fetch)), stamp)
+            except BadValue as error:
+                point.invalidate(str(error), stamp)
+
     def _compile(self, placed: list[tuple[ModbusPoint, int]], order: Order) -> list[_Unpacker]:
         runs: dict[tuple[Order, Format | None], _Run] = {}
         for point, register in placed:
+            if point.config.scale_from is not None:
+                continue
             codec, offset = codec_of(point, order), 2 * register
             if codec.is_plain:
                 key = codec.order, codec.format if codec.format in FLOATS else None

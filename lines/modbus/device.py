@@ -7,7 +7,7 @@ from kom.stations import Station
 from lines.modbus.block import Block, ModbusPoint
 from lines.modbus.formats import Order
 from lines.modbus.pdu import Failure
-from lines.modbus.plan import Span, plan_reads, span_of
+from lines.modbus.plan import Span, plan_reads, reach_of, span_of, written_span
 from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
 
 ModbusStation = Station[ModbusStationConfig, ModbusPointConfig]
@@ -29,6 +29,12 @@ class Device:
         self._line = line
         self._points = list(station.points)
         self._their_configs = [point.config for point in station.points]
+        self.max_registers: int = config.inherited(line, "max_registers")
+        named = {each.scale_from for each in self._their_configs}
+        self.factors = {p.short_name: p.config for p in self._points if p.short_name in named}
+        self._parted: set[Span] = set()
+        """Reads of a value with its factor that the device has refused."""
+        self._is_in_pieces = False
         self.blocks: list[Block] = []
         self.unanswered: dict[Block, int] = {}
         """The reads whose last try got no reply, by when. It outlasts connections."""
@@ -58,14 +64,33 @@ class Device:
         self.retire()
         points = self._by_span(self._points)
         reads = plan_reads(points, self._config, self._line, self.splits)
-        self.blocks = [Block(values, points, self.order) for values in reads]
+        self.blocks = [self._block(values, points) for values in reads]
+
+    def plan_again_after(self, answered: Block) -> bool:
+        """Drop the splits if this reply shows that they may be needless. Gives whether it did."""
+        if answered.is_refused and (self.splits or self._parted):
+            self._parted.clear()  # the address has come to exist, as after a boot
+        elif not (self._is_in_pieces and all(block.is_tried for block in self.blocks)):
+            return False
+        self._is_in_pieces = False
+        self.splits.clear()
+        self.plan()
+        return True
+
+    def _block(self, values: list[Span], points: dict[Span, list[ModbusPoint]]) -> Block:
+        return Block(values, points, self.order, self.factors, self.max_registers)
 
     def _by_span(self, points: list[ModbusPoint]) -> dict[Span, list[ModbusPoint]]:
         """Made when needed: kept, it would cost as much memory as the points themselves."""
         found, period = defaultdict(list), self._config.inherited(self._line, "poll")
         for point in points:
-            if not point.config.write_only:
-                found[span_of(point.config, period)].append(point)
+            if point.config.write_only:
+                continue
+            span = span_of(point.config, period)
+            if point.config.scale_from is not None:
+                reach = reach_of(point.config, self.factors, period, self.max_registers)
+                span = span if reach in self._parted else reach
+            found[span].append(point)
         return found
 
     def retire(self) -> None:
@@ -76,6 +101,8 @@ class Device:
 
     def split(self, block: Block) -> list[Block]:
         """Halve a read; at its widest gap if it has one, the likeliest place of a hole."""
+        if len(block.values) == 1:
+            return self._part(block)
         values, middle = block.values, len(block.values) // 2
         cut = max(
             range(1, len(values)),
@@ -83,17 +110,32 @@ class Device:
         )
         self.splits.add(values[cut])
         points = self._by_span(block.points)
-        halves = [Block(half, points, self.order) for half in (values[:cut], values[cut:])]
+        halves = [self._block(half, points) for half in (values[:cut], values[cut:])]
+        return self._replace(block, halves)
+
+    def _part(self, block: Block) -> list[Block]:
+        """Read values apart from their factor. Once all are known, neighbours join up again."""
+        self._parted.add(block.span)
+        self._is_in_pieces = True
+        points = self._by_span(block.points)
+        return self._replace(block, [self._block([span], points) for span in sorted(points)])
+
+    def _replace(self, block: Block, parts: list[Block]) -> list[Block]:
         block.is_retired = True
         self.unanswered.pop(block, None)
         at = self.blocks.index(block)
-        self.blocks[at : at + 1] = halves
-        return halves
+        self.blocks[at : at + 1] = parts
+        return parts
 
     def blocks_over(self, point: ModbusPoint) -> list[Block]:
-        """The reads that cover any of its addresses."""
-        own = span_of(point.config, 0.0)
-        return [block for block in self.blocks if block.span.overlaps(own)]
+        """The reads that cover any of its addresses, or that it scales."""
+        own = {span_of(point.config, 0.0), written_span(point.config)}
+        return [
+            block
+            for block in self.blocks
+            for reads in [block.far_factors.reads if block.far_factors else ()]
+            if any(read.overlaps(span) for read in (block.span, *reads) for span in own)
+        ]
 
     def likeliest_first(self) -> list[Block]:
         """Reads that have got no reply go last, in turn, so that they cannot starve the others."""

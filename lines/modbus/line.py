@@ -17,6 +17,7 @@ from kom.writes import Delivery
 from lines.modbus import load
 from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
+from lines.modbus.notation import resolve_addresses
 from lines.modbus.output_checks import check_outputs
 from lines.modbus.plan import Span
 from lines.modbus.ports import Port, open_port
@@ -48,10 +49,12 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
-        return [*load.check_stations(definition), *check_outputs(definition)]
+        resolved, findings = resolve_addresses(definition)
+        return [*findings, *load.check_stations(resolved), *check_outputs(resolved)]
 
     @classmethod
     def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
+        definition.stations.update(resolve_addresses(definition)[0].stations)
         return load.check_load(definition)
 
     def explain(self) -> Iterable[str]:

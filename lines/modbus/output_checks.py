@@ -8,7 +8,7 @@ from kom.config.fields import Finding
 from kom.config.site import LineDefinition, StationDefinition
 from kom.values import Kind
 from lines.modbus.pdu import MAX_WRITTEN_COILS, MAX_WRITTEN_REGISTERS
-from lines.modbus.plan import Span, covering, span_of
+from lines.modbus.plan import Span, covering, written_span
 from lines.modbus.settings import ModbusPointConfig
 
 
@@ -26,7 +26,7 @@ def _check_station(station: StationDefinition) -> Iterator[Finding]:
         if point.write_group is None:
             continue
         if point.type.is_output:
-            groups[point.write_group].append((_span(point), name))
+            groups[point.write_group].append((written_span(point), name))
         else:
             message = f"write_group is for outputs, and {point.type} is an input"
             yield Finding(message, "write_group", point=name)
@@ -67,10 +67,10 @@ def _check_group(
     if whole.size > limit:
         yield mistake(last, f"takes {whole.size} addresses, and one request holds {limit}")
     for name, point in station.points.items():
-        if point.type.is_output and point.write_group != group and _span(point).overlaps(whole):
+        if (
+            point.type.is_output
+            and point.write_group != group
+            and written_span(point).overlaps(whole)
+        ):
             message = f"this output lies within write_group {group} ({whole}), and is not in it"
             yield Finding(message, "address", f"add  write_group: {group}", point=name)
-
-
-def _span(point: ModbusPointConfig) -> Span:
-    return span_of(point, 0.0)._replace(period=0.0)

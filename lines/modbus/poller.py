@@ -6,6 +6,7 @@ from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 from kom.commands import Command
@@ -172,7 +173,10 @@ class Poller:
     async def _poll(self, began: float) -> None:
         device, block = self.schedule.take()
         try:
-            data = await self.ask(device, block.request)
+            if block.far_factors is None:
+                data, far = await self.ask(device, block.request), None
+            else:
+                data, far = await block.far_factors.around(block.request, partial(self.ask, device))
         except Failure as failure:
             if not block.is_retired:
                 self.schedule.on_failure(device, block, failure, self._loop.time())
@@ -180,7 +184,7 @@ class Poller:
         if self.written_bits.unsettled:
             self.written_bits.polled(device.unit, block.span, data)
         if not block.is_retired:
-            block.apply(data)
+            block.apply(data, far)
             self._counters["received"] += 1
             self.schedule.on_reply(device, block, began, self._loop.time())
 

@@ -70,10 +70,8 @@ class Schedule:
         block.silences = block.refusals = 0
         if device.unanswered:
             device.unanswered.pop(block, None)
-        if block.is_refused and device.splits:
-            # The address has come to exist, as after a boot, so the splits may be needless.
-            device.splits.clear()
-            device.plan()
+        block.is_tried = True
+        if device.plan_again_after(block):
             self.start(device, now)
             return
         block.is_refused = False
@@ -99,13 +97,13 @@ class Schedule:
     def _on_refusal(self, device: Device, block: Block, refusal: Refusal, now: float) -> None:
         # 03 is how a device says that a read is too long for it.
         is_about_addresses = refusal.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE)
-        if is_about_addresses and len(block.values) > 1:
+        if is_about_addresses and (len(block.values) > 1 or block.is_widened):
             device.station.counters["splits"] += 1
             for half in device.split(block):
                 half.due = block.due
                 self._enqueue(device, half, now)
             return
-        block.is_refused = is_about_addresses
+        block.is_refused, block.is_tried = is_about_addresses, True
         self._give_up_cycle(device, block, refusal, now + self._config.backoff)
         if refusal.code in (ACKNOWLEDGE, BUSY):
             self._try_again(device, block, now + self._config.backoff)

@@ -23,9 +23,17 @@ from kom.config.fields import (
     within,
 )
 from kom.config.model import LineConfig, PointConfig, StationConfig
-from kom.values import Kind
-from lines.modbus.addresses import TABLE_SIZE, Table, parse_address
-from lines.modbus.formats import BCDS, FLOATS, Format, Order
+from kom.values import NUMERIC_KINDS, Kind
+from lines.modbus.addresses import (
+    TABLE_SIZE,
+    Addressing,
+    Table,
+    check_spelling,
+    is_plain,
+    parse_address,
+)
+from lines.modbus.format_names import FORMAT_CHOICE, to_bit_field
+from lines.modbus.formats import BINARY, TEXTS, BitField, Codec, Format, Order, codec_for
 from lines.modbus.hosts import parse_hosts, to_host_text
 from lines.modbus.pdu import MAX_BITS, MAX_REGISTERS, MAX_WRITTEN_REGISTERS
 
@@ -41,6 +49,9 @@ class Transport(StrEnum):
 _PARITIES = ("none", "even", "odd", "mark", "space")
 Parity = Annotated[str, one_of(_PARITIES, {name[0]: name for name in _PARITIES})]
 OrderChoice = Annotated[Order, one_of(Order)]
+AddressingChoice = Annotated[Addressing, one_of(Addressing)]
+Address = Annotated[Text, checked_by(check_spelling)]
+BitRange = Annotated[BitField, PlainValidator(to_bit_field), json_types("integer")]
 Gap = Annotated[Integer, within(0, MAX_BITS)]
 Registers = Annotated[Integer, within(1, MAX_REGISTERS)]
 Bits = Annotated[Integer, within(1, MAX_BITS)]
@@ -89,6 +100,9 @@ class ModbusLineConfig(LineConfig):
     retries: Retries = setting("Repeats of a failed read. Never of a write.", default=1)
     poll: Duration = setting("The time between reads. 0: as fast as possible.", default=1.0)
     order: OrderChoice = setting("The order of a value's bytes.", default=Order.ABCD)
+    addressing: AddressingChoice | None = setting(
+        "What an address without a table means. Default: modicon.", default=None
+    )
     max_gap: Gap = setting("Unused addresses that a read may span.", default=0)
     max_registers: Registers = setting("Registers in one read.", default=MAX_REGISTERS)
     max_bits: Bits = setting("Coils or discrete inputs in one read.", default=MAX_BITS)
@@ -182,6 +196,7 @@ class ModbusStationConfig(StationConfig):
     retries: Retries | None = setting(_OVERRIDES, default=None)
     poll: Duration | None = setting(_OVERRIDES, default=None)
     order: OrderChoice | None = setting(_OVERRIDES, default=None)
+    addressing: AddressingChoice | None = setting(_OVERRIDES, default=None)
     max_gap: Gap | None = setting(_OVERRIDES, default=None)
     max_registers: Registers | None = setting(_OVERRIDES, default=None)
     max_bits: Bits | None = setting(_OVERRIDES, default=None)
@@ -195,15 +210,18 @@ class ModbusStationConfig(StationConfig):
 
 @settings
 class ModbusPointConfig(PointConfig):
-    address: Annotated[Text, checked_by(parse_address)] = setting(
-        "coil:N, discrete:N, holding:N or input:N from 0, or a Modicon number such as 40001."
+    address: Address = setting(
+        "coil:N, discrete:N, holding:N or input:N from 0, or a plain number such as 40001."
     )
-    format: Annotated[Format, one_of(Format)] = setting("How it is stored.", default=Format.U16)
+    status_address: Address | None = setting("Where an output is read back.", default=None)
+    format: Annotated[Format, FORMAT_CHOICE] = setting("How it is stored.", default=Format.U16)
     order: OrderChoice | None = setting("Overrides the station's setting.", default=None)
-    length: Registers | None = setting("The registers that a string takes.", default=None)
+    length: Registers | None = setting("The registers that a text takes.", default=None)
     bit: Annotated[Integer, within(0, 63)] | None = setting(
         "One bit of the value; 0 is the least significant.", default=None
     )
+    bits: BitRange | None = setting("A field of the value, such as 4-7.", default=None)
+    scale_from: Text | None = setting("The point that holds its power of ten.", default=None)
     poll: Duration | None = setting("Overrides the station's setting.", default=None)
     write_only: Flag = setting("An output that is never read.", default=False)
     write_group: Text | None = setting("Outputs that go in one request.", default=None)
@@ -218,45 +236,82 @@ class ModbusPointConfig(PointConfig):
         """In registers; 1 for a coil or a discrete input."""
         return self.format.registers or self.length or 1
 
+    @property
+    def read_address(self) -> str:
+        return self.status_address or self.address
+
+    @property
+    def has_plain_number(self) -> bool:
+        return is_plain(self.address) or is_plain(self.read_address)
+
+    def codec(self, default_order: Order) -> Codec:
+        order = self.order or default_order
+        return codec_for(self.format, order, self.size, self.bit, self.invalid_values, self.bits)
+
     def findings(self) -> Iterable[Finding]:
-        table, start = parse_address(self.address)
-        if self.type.is_output and not table.is_writable:
+        if not self.has_plain_number:  # or its station's check does this
+            yield from self.place_findings()
+        if self.write_only and (not self.type.is_output or self.bit is not None or self.bits):
+            yield Finding("write_only is for outputs without a bit or bits", "write_only")
+        if self.status_address is not None and (self.write_only or not self.type.is_output):
+            yield Finding("status_address is for an output that is read back", "status_address")
+        if self.scale_from is None:
+            return
+        if self.type.kind not in NUMERIC_KINDS:
+            message = f"scale_from needs a numeric point, and this is a {self.type}"
+            yield Finding(message, "scale_from")
+        elif self.map or self.bit is not None:
+            yield Finding("scale_from does not go with a map or a bit", "scale_from")
+        elif self.write_only and self.write_group is not None:
+            message = "its write_group would repeat this write_only value under another factor"
+            yield Finding(message, "scale_from")
+
+    def place_findings(self) -> Iterable[Finding]:
+        """The checks that depend on the tables of its addresses."""
+        places = {
+            "status_address": parse_address(self.read_address),
+            "address": parse_address(self.address),
+        }
+        if self.type.is_output and not places["address"][0].is_writable:
             hint = "use an input type, or a coil or holding register"
             yield Finding(
                 f"{self.type} is an output, and {self.address} is read-only", "type", hint
             )
-        if self.write_only and (not self.type.is_output or self.bit is not None):
-            yield Finding("write_only is for outputs without a bit", "write_only")
-        if table.holds_bits:
-            yield from self._bit_table_findings(table)
-            return
-        yield from self._format_findings()
-        if start + self.size > TABLE_SIZE:
-            yield Finding(f"the value reaches past the last address, {TABLE_SIZE - 1}", "address")
+        bit_tables = [table for table, _ in places.values() if table.holds_bits]
+        if bit_tables:
+            yield from self._bit_table_findings(bit_tables[0], has_registers=len(bit_tables) == 1)
+        if len(bit_tables) < len(places):
+            yield from self._format_findings()
+        for place, key in {place: key for key, place in places.items()}.items():
+            if not place[0].holds_bits and place[1] + self.size > TABLE_SIZE:
+                yield Finding(f"the value reaches past the last address, {TABLE_SIZE - 1}", key)
 
-    def _bit_table_findings(self, table: Table) -> Iterable[Finding]:
+    def _bit_table_findings(self, table: Table, *, has_registers: bool) -> Iterable[Finding]:
         name = table.name.lower()
-        if self.format is not Format.U16:
+        if self.format is not Format.U16 and (not has_registers or self.format in TEXTS):
             yield Finding(f"format is for registers, and a {name} is one bit", "format")
-        for key in ("order", "length", "bit"):
+        for key in ("scale_from", *(() if has_registers else ("order", "length", "bit", "bits"))):
             if getattr(self, key) is not None:
                 yield Finding(f"{key} is for registers, and a {name} is one bit", key)
-        if self.type.kind in (Kind.TEXT, Kind.TIME):
+        if self.type.kind in (Kind.TEXT, Kind.TIME) and not self.map:
             yield Finding(f"a {name} is one bit, which makes no {self.type}", "type")
 
     def _format_findings(self) -> Iterable[Finding]:
-        if self.format is not Format.STRING:
+        if self.format.registers:
             if self.length is not None:
-                yield Finding("length is for  format: string", "length")
+                yield Finding("length is for  format: string  and  format: chars", "length")
         elif self.length is None:
-            yield Finding("a string needs a length, in registers", "format")
-        elif self.type.is_output and self.type.kind is not Kind.TEXT:
-            yield Finding("a string is written through a TxtO", "type")
+            yield Finding(f"format {self.format} needs a length, in registers", "format")
         elif self.type.is_output and self.length > MAX_WRITTEN_REGISTERS:
             yield Finding(f"one write holds {MAX_WRITTEN_REGISTERS} registers at most", "length")
-        if self.bit is None:
+        if self.format in TEXTS and self.type.is_output and self.type.kind is not Kind.TEXT:
+            yield Finding(f"format {self.format} is written through a TxtO", "type")
+        key, highest = ("bits", self.bits.high) if self.bits else ("bit", self.bit)
+        if highest is None:
             return
-        if self.format in (*FLOATS, *BCDS, Format.STRING):
-            yield Finding(f"bit needs a binary integer format, not {self.format}", "bit")
-        elif self.bit >= 16 * self.size:
-            yield Finding(f"{self.format} has the bits 0 to {16 * self.size - 1}", "bit")
+        if self.bits and self.bit is not None:
+            yield Finding("give bit or bits, not both", key)
+        elif self.format not in BINARY:
+            yield Finding(f"{key} needs a binary integer format, not {self.format}", key)
+        elif highest >= 16 * self.size:
+            yield Finding(f"{self.format} has the bits 0 to {16 * self.size - 1}", key)

@@ -47,6 +47,8 @@ class Target:
             mask = (1).to_bytes(2)
         elif self.codec.bit is not None:
             mask = self.codec.with_bit(self._blank, True)
+        elif self.codec.bits is not None:
+            mask = self.codec.encode(self.codec.bits.largest, may_round=False)
         else:
             mask = b"\xff" * len(self._blank)
         self.place = Place(unit, table, start, mask)
@@ -59,7 +61,8 @@ class Target:
             return self.codec.with_bit(self._blank, is_on := to_boolean(raw)), is_on
         if self.point.config.type.kind is Kind.TIME:
             raw = int(raw) // 1000
-        data = self.codec.encode(raw, may_round=self.point.conversion.scaled)
+        is_scaled = self.point.conversion.scaled or self.point.config.scale_from is not None
+        data = self.codec.encode(raw, may_round=is_scaled)
         return data, self.codec.value_in(data)
 
 

@@ -74,6 +74,7 @@ class WriteGroups:
         written = {write.point for write in self._ready(first) if not write.place.is_partial}
         readable = [m for m in members if m.point not in written and not m.point.config.write_only]
         readings = await read_members(first.poller, device, readable)
+        await self._apply_factors(first)
         # Writes may have come and gone during the reads.
         if writes := self._ready(first):
             registers = bytearray(2 * size)
@@ -81,6 +82,18 @@ class WriteGroups:
                 within = place.within(start)
                 registers[within] = place.merged(bytes(registers[within]), data)
             await self._transmit(writes, start, bytes(registers))
+
+    async def _apply_factors(self, first: Write) -> None:
+        """A write whose factor or limits forbid it gets its outcome here."""
+        done: set[Write] = set()
+        while left := [each for each in self._ready(first) if each.has_factor and each not in done]:
+            write, outcome = left[0], self._waiting[left[0]]
+            done.add(write)
+            try:
+                await write.apply_factor()
+            except (BadValue, WriteFailed) as error:
+                if not outcome.done():
+                    outcome.set_exception(error)
 
     def _values(
         self, members: list[Target], readings: dict[Target, Reading], writes: list[Write]

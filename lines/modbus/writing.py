@@ -2,15 +2,19 @@
 
 import asyncio
 from collections.abc import Sequence
+from functools import partial
 
 from kom.commands import Command
-from kom.errors import WriteFailed, WriteRefused
-from kom.values import Value
+from kom.errors import BadValue, WriteFailed, WriteRefused
+from kom.values import Value, to_number
 from lines.modbus import pdu
-from lines.modbus.addresses import Table, parse_address
+from lines.modbus.addresses import Table
 from lines.modbus.block import ModbusPoint, codec_of
 from lines.modbus.channel import ECHOES
 from lines.modbus.device import Device
+from lines.modbus.factors import Scaled, shifted
+from lines.modbus.far_factors import FarFactors, registers_in
+from lines.modbus.plan import span_of, written_span
 from lines.modbus.poller import Poller, Turn
 from lines.modbus.target import Target, coils_as_registers
 
@@ -23,12 +27,35 @@ class Write:
         self.poller, self.device, self.target, self.command = poller, device, target, command
         self.point, self.place = target.point, target.place
         self.may_use_mask = device.writes_masked
-        self.data, self.raw = self.target.encode(raw)
-        command.will_send(self.raw)
+        self.has_factor = self.point.config.scale_from is not None
+        self._asked = raw
+        self.data, self.raw = (b"", raw) if self.has_factor else self.target.encode(raw)
+        if not self.has_factor:
+            command.will_send(self.raw)
         self.sent_at = 0.0
         self.is_withdrawn = False
 
+    async def apply_factor(self) -> None:
+        """Encode it with the factor that the device reports within the write's own turn."""
+        device = self.device
+        scaled = Scaled(self.point.config, device.factors, device.order)
+        factors = FarFactors(scaled.factor_spans, device.max_registers)
+        try:
+            readings = await factors.read(partial(self.poller.ask, device))
+            power = scaled.power(partial(registers_in, readings))
+        except pdu.Failure as failure:
+            raise WriteFailed(
+                f"nothing was written, as reading its scale factor failed: {failure}"
+            ) from None
+        except BadValue as error:
+            raise WriteFailed(f"nothing was written, as {error}") from None
+        self.data, held = self.target.encode(shifted(to_number(self._asked), -power))
+        self.raw = shifted(to_number(held), power)
+        self.command.will_send(self.raw)
+
     async def send(self, turn: Turn) -> None:
+        if self.has_factor:
+            await self.apply_factor()
         if not self.place.is_partial:
             await self._transmit(self._plain_request(self.data), turn)
             return
@@ -169,10 +196,13 @@ def holds_marker(device: Device, target: Target, registers: bytes) -> bool:
 
 
 def _marked_points(device: Device, target: Target) -> list[tuple[ModbusPoint, slice]]:
-    found = []
-    for block in device.blocks_over(target.point):
-        for point in (each for each in block.points if each.config.invalid_values):
-            at = parse_address(point.config.address)[1] - target.place.start
-            if at >= 0 and at + point.config.size <= target.place.size:
-                found.append((point, slice(2 * at, 2 * (at + point.config.size))))
-    return found
+    own = written_span(target.point.config)
+    spans = {
+        point: span_of(point.config, 0.0)
+        for block in device.blocks_over(target.point)
+        for point in block.points
+        if point.config.invalid_values
+    }
+    if target.point in spans:
+        spans[target.point] = own  # though it may be read back elsewhere
+    return [(point, own.place_of(span)) for point, span in spans.items() if own.holds(span)]

@@ -67,6 +67,10 @@ class KeptOutbox(Protocol):
     last_id: int
     added: asyncio.Event
     is_loaded: bool
+    marks_history: bool
+    """Clear it if the peer cannot tell history: each point's state then follows its history."""
+    losses: int
+    """Rises whenever records are dropped."""
 
     @property
     def is_flowing(self) -> bool:

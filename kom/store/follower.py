@@ -1,5 +1,6 @@
 """Turning points into an outbox's records: their present state first, and then each change."""
 
+import asyncio
 import sys
 import zlib
 from base64 import b64decode, b64encode
@@ -14,6 +15,8 @@ from kom.table import PointTable, Selector, Watch
 from kom.values import PointType
 
 NOT_FORWARDED = "this point is not forwarded any more"
+RETRY_REFUSED_AFTER = 330.0
+"""A little longer than an uplink believes in a refusal without trying."""
 _SIMULATED = "the station is simulated"
 
 
@@ -46,6 +49,10 @@ class Follower:
         self._transients: set[Point] = set()
         self._noted_revision = -1
         self._has_noted = False
+        self._refused: set[str] = set()
+        """Points, or stations, of which the peer may be keeping an older value."""
+        self._retry: asyncio.TimerHandle | None = None
+        self._overlaid: set[str] = set()
 
     def follow(self, selector: Selector | None, with_state: bool) -> None:
         table, before = self._table, self._selector
@@ -68,6 +75,39 @@ class Follower:
                     self._sink.add(point.name, point.config.type, times.now(), None, NOT_FORWARDED)
             elif not (was_chosen and was_watching):
                 self._state(point)
+        if was_watching and self._refused:  # the new settings may cure it
+            self._restate_refused()
+
+    @property
+    def keeps_state(self) -> bool:
+        return self._watch is not None and self._watch.on_join is not None
+
+    def note_refusal(self, name: str) -> None:
+        if self.keeps_state:
+            self._refused.add(name)
+            if self._retry is None:
+                loop = asyncio.get_running_loop()
+                self._retry = loop.call_later(RETRY_REFUSED_AFTER, self._restate_refused)
+
+    def _restate_refused(self) -> None:
+        if self._retry is not None:
+            self._retry.cancel()
+        names, self._refused, self._retry = self._refused, set(), None
+        for point in self._followed():
+            if point.name in names or point.station.full_name in names:
+                self._state(point)
+
+    def note_unmarked_history(self, name: str) -> None:
+        """The peer will take it for the present value, so that has to follow it."""
+        if not self._overlaid:
+            asyncio.get_running_loop().call_soon(self._restate_overlaid)
+        self._overlaid.add(name)
+
+    def _restate_overlaid(self) -> None:
+        names, self._overlaid = self._overlaid, set()
+        for name in sorted(names):
+            if self._is_followed(name) and (point := self._table.get(name)):
+                self._state(point)
 
     def restate(self) -> None:
         for point in self._followed():
@@ -79,8 +119,7 @@ class Follower:
 
     def note_names(self, memory: KeptValues, key: str) -> None:
         """Say farewell for points that were followed before the start, and are not now."""
-        keeps_state = self._watch is not None and self._watch.on_join is not None
-        if not keeps_state or self._noted_revision == self._table.revision:
+        if not self.keeps_state or self._noted_revision == self._table.revision:
             return
         self._noted_revision = self._table.revision
         rows = sorted(f"{point.config.type} {point.name}" for point in self._followed())

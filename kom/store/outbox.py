@@ -68,6 +68,10 @@ class Outbox(Part):
         self._stored_up_to = self._safe_up_to = 0
         self._is_flowing = self._is_overdue = False
         self._review: asyncio.TimerHandle | None = None
+        self.marks_history = True
+        self.losses = 0
+        self._restate_after: int | None = None
+        """After a loss: the last record that must be delivered before the state follows."""
         self.follower = Follower(table, self)
         self.refused: deque[dict[str, str]] = deque(maxlen=_LISTED)
         """The latest records that were set aside."""
@@ -124,6 +128,8 @@ class Outbox(Part):
         agenda.accepted += 1
         agenda.queued += 1
         self._announce()
+        if is_past and not self.marks_history:
+            self.follower.note_unmarked_history(name)
         if type(value) in (str, list):
             self._text_since_count += len(value)
             if self._text_since_count > MOST_TEXT // 4:
@@ -168,6 +174,7 @@ class Outbox(Part):
     def set_aside(self, record: Record, cause: str) -> None:
         self.confirm(record.id, record.id)
         self._agenda.counters["outbox_set_aside"] += 1
+        self.follower.note_refusal(record.name)
         self.refused.append(
             {"name": record.name, "time": times.to_iso(record.time), "cause": cause}
         )
@@ -238,6 +245,16 @@ class Outbox(Part):
             self._confirmed.append((first, min(last, self._written_up_to)))
             self._agenda.touch()
         self._agenda.on_delivery()
+        if self._restate_after is not None and last >= self._restate_after:
+            self._restate_after = None
+            self.restate()
+
+    def _note_loss(self, count: int) -> None:
+        """A point's last change may be among them."""
+        self._agenda.counters["outbox_dropped"] += count
+        self.losses += 1
+        if self.follower.keeps_state:
+            self._restate_after = self.last_id
 
     def _skip_gone(self) -> None:
         while self._first <= self.last_id and self._first not in self._recent:
@@ -249,7 +266,7 @@ class Outbox(Part):
             if number <= self._written_up_to:
                 self._disk_only_up_to = max(self._disk_only_up_to, number)
             else:
-                self._agenda.counters["outbox_dropped"] += 1
+                self._note_loss(1)
         self._skip_gone()
 
     # The store's side.
@@ -315,7 +332,7 @@ class Outbox(Part):
         dropped, dropped_up_to = outcome
         self._being_deleted, self._stored_up_to = [], self._written_up_to
         if dropped:
-            self._agenda.counters["outbox_dropped"] += dropped
+            self._note_loss(dropped)
             log.warning("the outbox of %s is full: dropping its oldest samples", self._name)
             self._evict(sum(number <= dropped_up_to for number in self._recent))
         on_disk = sum(number <= self._written_up_to for number in self._recent)

@@ -54,6 +54,8 @@ class PublisherLine(UplinkLine[PublisherConfig]):
         super().compile()
         config = self.config
         self._messages = Messages(config, self.table)
+        template = config.payload
+        self.outbox.marks_history = template is None or "{historical}" in template
         self.outbox.follow(glob_selector(*config.publish), with_state=True)
         # The session is clean, so no broker queues commands for us while we are away.
         wanted = {filter_of(config.command_topic): 1} if config.writable else {}

@@ -19,6 +19,7 @@ from lines.mqtt.publishing.settings import PublisherConfig
 
 Order = dict[str, Any]
 _PATIENCE_WITH_DISK = 1.0
+_MOST_RETAINED = 10_000
 
 
 class CommandDesk:
@@ -34,12 +35,18 @@ class CommandDesk:
         self._config, self._table, self._store = config, table, store
         self._commands, self._seen, self._reply = commands, seen, reply
         self._running: dict[asyncio.Task[None], tuple[str, object]] = {}
+        self._retained: dict[str, int] = {}
         self._turn = asyncio.Lock()
 
     def take(self, topic: str, payload: bytes, flags: int) -> None:
         name = self._name_in(topic)
         if name is None or not payload:  # an empty one only clears what the broker retains
             return
+        if flags & RETAIN:  # it comes with every connection, which a refused answer would end
+            if self._retained.get(topic) == hash(payload):
+                return
+            if len(self._retained) < _MOST_RETAINED:
+                self._retained[topic] = hash(payload)
         order: Order = {}
         try:
             order = orders.parse(payload)

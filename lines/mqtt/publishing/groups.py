@@ -40,6 +40,7 @@ class Groups:
         self._messages, self._set_aside = messages, set_aside
         self.added = outbox.added
         self._stations: dict[str, dict[str, Fields]] = {}
+        self._losses = outbox.losses
         self._pending: dict[int, _Group] = {}
 
     async def read(self, after: int) -> list[Record]:
@@ -47,6 +48,9 @@ class Groups:
         last = next(reversed(self._pending), 0)
         is_due = after >= last and ahead <= _MOST_POINTS_AHEAD
         records = await self._next_records(last, _BATCH) if is_due else []
+        if self._losses != self._outbox.losses:  # the values kept here may have been overtaken
+            self._losses = self._outbox.losses
+            self._stations.clear()
         start = 0
         while start < len(records) and ahead <= _MOST_POINTS_AHEAD:
             end = _end_of_run(records, start)

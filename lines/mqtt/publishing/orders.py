@@ -26,6 +26,8 @@ def parse(payload: bytes) -> dict[str, Any]:
         id_size = len(orjson.dumps(order.get("id")))
     except (ValueError, TypeError, AttributeError):
         raise BadValue('a command is a JSON object such as {"value": 1}') from None
+    if isinstance(order.get("id"), float) and abs(order["id"]) >= 2**53:
+        raise BadValue("an id that large loses digits as a number: send it as text")
     if id_size > _LONGEST_ID:
         raise BadValue(f"an id has at most {_LONGEST_ID} bytes")
     return dict(order)

@@ -10,6 +10,7 @@ from kom.driver import Driver
 from kom.errors import REMOVED
 from kom.keeping import TransientRecord
 from kom.points import NO_VALUE_YET
+from kom.store import follower
 from kom.store.follower import NOT_FORWARDED
 from kom.table import glob_selector
 from kom.values import PointType
@@ -130,3 +131,35 @@ async def test_the_backlog_of_a_renamed_uplink_is_reported_and_can_be_dealt_with
             await until(lambda: any(b'"value":43' in payload for _, payload in office.messages))
     old = [payload for _, payload in office.messages if b'"value":41' in payload]
     assert [b'"historical":true' in payload for payload in old] == [True] * (verb == "adopt")
+
+
+async def test_the_state_follows_a_backlog_that_has_lost_samples(tmp_path):
+    async with following(tmp_path, {"a": "Ci", "b": "Ci"}) as (driver, outbox, taken):
+        a, b = driver.table
+        outbox.max_size = 4096
+        a.update(99, 1000)
+        for value in range(500):
+            b.update(value, 1000)
+        await driver.store.committed()
+        records = await taken()
+        assert (len(records) < 200, records[-3:]) == (True, [("b", 499), ("a", 99), ("b", 499)])
+
+
+async def test_a_point_that_was_refused_is_tried_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(follower, "RETRY_REFUSED_AFTER", 0.01)
+    async with following(tmp_path, {"a": "Ci", "b": "Ci"}) as (driver, outbox, taken):
+        await taken()
+        driver.table.get("l.s.a").update(2, 1000)
+        outbox.set_aside((await outbox.read(0, 1))[0], "forbidden")
+        assert await until(taken) == [("a", 2)]
+
+
+async def test_the_present_value_follows_history_that_the_peer_cannot_tell(tmp_path):
+    async with following(tmp_path, {"a": "Ci"}) as (driver, outbox, taken):
+        (point,), outbox.marks_history = driver.table, False
+        point.update(50, 2000)
+        await taken()
+        before = outbox.last_id
+        point.update_past(1, 1000)
+        await until(lambda: outbox.last_id == before + 2)
+        assert await taken() == [("a", 1), ("a", 50)]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from kom.errors import BadValue
+from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
 from lines.modbus.poller import Poller
 from lines.modbus.target import Target
@@ -14,13 +15,13 @@ class Reading(NamedTuple):
     expected: bytes
     """With KOM's own writes that the device does not show yet."""
 
-    def checked(self, member: Target, device: Device) -> bytes:
+    def checked(self, member: Target, device: Device, asked: set[ModbusPoint]) -> bytes:
         """Raises BadValue for a marker, a NaN and whatever else is no value."""
         if member.place.table.holds_bits:
             return self.expected
         # One written bit would disguise a marker, while a whole written value replaces it.
         registers = self.reported if member.place.is_partial else self.expected
-        if holds_marker(device, member, registers):
+        if holds_marker(device, member, registers, asked):
             raise BadValue(
                 f"the device reports 0x{registers.hex().upper()}, its marker for no value"
             )

@@ -106,7 +106,7 @@ class WriteGroups:
                 continue
             try:
                 if member in readings:
-                    data = readings[member].checked(member, writes[0].device)
+                    data = readings[member].checked(member, writes[0].device, asked)
                 else:
                     data = self._last_value(member)
                 carried.append((replace(member.place, mask=b"\xff" * len(data)), data))

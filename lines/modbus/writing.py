@@ -1,7 +1,7 @@
 """One write: encoded before it waits, sent at most once, and read back."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import partial
 
 from kom.commands import Command
@@ -120,7 +120,7 @@ class Write:
     async def _read_neighbours(self) -> bytes:
         place, device = self.place, self.device
         registers = await read_others(self.poller, device, place.table, place.start, place.size)
-        if holds_marker(device, self.target, registers):
+        if holds_marker(device, self.target, registers, [self.point]):
             raise WriteFailed(
                 "nothing was written, as the other bits are not known:"
                 f" the device reports 0x{registers.hex().upper()}, its marker for no value"
@@ -187,12 +187,21 @@ def request_for(table: Table, start: int, registers: bytes, multiple: bool) -> p
     return pdu.write_coils(start, list(map(bool, registers[1::2])))
 
 
-def holds_marker(device: Device, target: Target, registers: bytes) -> bool:
-    """By the `invalid_values` of any point that lies within the target's registers."""
-    return any(
-        codec_of(point, device.order).is_marker(registers[within])
-        for point, within in _marked_points(device, target)
-    )
+def holds_marker(
+    device: Device, target: Target, registers: bytes, replaced: Container[ModbusPoint]
+) -> bool:
+    """By the `invalid_values` of any point that lies within the target's registers.
+
+    A field's own marker is no obstacle if that field is among the `replaced`.
+    """
+    for point, within in _marked_points(device, target):
+        codec, data = codec_of(point, device.order), registers[within]
+        is_carried_field = codec.bits is not None and point not in replaced
+        if codec.is_marker(data) or (
+            is_carried_field and point.conversion.is_marker(codec.value_in(data))
+        ):
+            return True
+    return False
 
 
 def _marked_points(device: Device, target: Target) -> list[tuple[ModbusPoint, slice]]:

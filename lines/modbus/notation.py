@@ -45,7 +45,8 @@ def resolve_addresses(definition: LineDefinition) -> tuple[LineDefinition, list[
 
 
 def _resolve(written: dict[str, ModbusPointConfig], addressing: Addressing | None) -> _Resolved:
-    points, findings = {}, []
+    points = {}
+    findings: list[Finding] = []
     doubts: dict[str | None, list[Finding]] = defaultdict(list)
     for name, point in written.items():
         resolved, mistakes = _resolve_point(point, addressing or Addressing.MODICON)

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kom.errors import BadValue
+from kom.errors import BadValue, KomError, WriteError
 from kom.floats import shortest
 from lines.modbus.formats import Codec, Format, Order
-from tests.lines.modbus.site import point
+from tests.lines.modbus.site import load, point
 
 LAYOUTS = [
     ("f32", "CDAB", "0000 4368", 232.0),
@@ -26,6 +26,16 @@ LAYOUTS = [
     ("bcd32", "CDAB", "5678 1234", 12345678),
     ("string", "CDAB", "4b4f 4d00", "KOM"),
     ("string", "BADC", "4f4b 004d", "KOM"),
+    ("chars", "CDAB", "0041 010d", "A\u010d"),
+    ("chars", "BADC", "4100 0000", "A"),
+    ("f16", "ABCD", "2e66", 0.1),
+    ("f16", "BADC", "ff7b", 65504.0),
+    ("u48", "CDAB", "0506 0304 f102", 0xF10203040506),
+    ("i48", "ABCD", "ffff ffff fffe", -2),
+    ("mod10k32", "CDAB", "162e 04d2", 12345678),
+    ("mod10k64", "ABCD", "270f 0000 0001 0002", 9999000000010002),
+    ("ipv4", "CDAB", "7f00 0001", "127.0.0.1"),
+    ("mac", "ABCD", "0a0b 0c0d 0e0f", "0A:0B:0C:0D:0E:0F"),
 ]
 
 
@@ -33,7 +43,9 @@ async def test_every_layout_is_written_and_read_alike(start):
     points = {}
     for n, (form, order, _, value) in enumerate(LAYOUTS):
         kind = {float: "Ao", int: "Co", str: "TxtO"}[type(value)]
-        more = {"format": form, "order": order} | ({"length": 2} if form == "string" else {})
+        more = {"format": form, "order": order} | (
+            {"length": 2} if not Format(form).registers else {}
+        )
         points[f"w{n}"] = point(kind, 4 * n, **more)
         points[f"r{n}"] = point(kind, f"input:{4 * n}", **more) | {
             "type": {"Ao": "Ai", "Co": "Ci", "TxtO": "TxtI"}[kind]
@@ -116,3 +128,98 @@ async def test_overlapping_values_bits_and_coils(start):
         whole=0x20005, low=5, bit=True, first=False, tenth=True, since=0x60000000 * 1000
     )
     assert set(bus.reads()) == {(0, 10), (0, 4)}
+
+
+def decoded(form, words, markers=()):
+    data = bytes.fromhex(words)
+    return Codec(Format(form), Order.ABCD, len(data) // 2, None, markers).decode(data)
+
+
+@pytest.mark.parametrize(
+    ("form", "words", "reason"),
+    [
+        ("string", "0041 0042", "format: chars"),
+        ("string", "0041", "format: chars"),
+        ("string", "4100 4200", "format: chars"),
+        ("chars", "4142 4344", "format: string"),
+        ("chars", "4100 4200", "order"),
+        ("mod10k32", "0001 2710", "holds 10000"),
+        ("mod10k64", "ffff 0000 0000 0000", "holds 65535"),
+        ("f16", "7e00", "not a finite number"),
+    ],
+)
+def test_what_does_not_fit_its_format_is_invalid(form, words, reason):
+    with pytest.raises(BadValue, match=reason):
+        decoded(form, words)
+
+
+def test_short_and_cleared_strings_stay_valid():
+    texts = [decoded("string", words) for words in ("0000 0000", "4100 0000", "0042 4344")]
+    assert texts == ["", "A", ""]
+
+
+def test_every_finite_f16_is_written_back_with_its_bits():
+    codec = Codec(Format.F16, Order.ABCD, 1, None, ())
+    for data in (bits.to_bytes(2) for bits in range(0x7C00)):
+        assert codec.encode(codec.decode(data), may_round=False) == data
+
+
+@pytest.mark.parametrize(
+    ("form", "value"),
+    [
+        ("f16", 70000),
+        ("u48", 2**48),
+        ("i48", 2**47),
+        ("mod10k32", 10**8),
+        ("mod10k64", -1),
+        ("chars", "ABC"),
+        ("chars", "\U0001f600"),
+        ("ipv4", "::1"),
+    ],
+)
+def test_what_a_format_cannot_hold_is_refused(form, value):
+    codec = Codec(Format(form), Order.ABCD, Format(form).registers or 2, None, ())
+    with pytest.raises(BadValue):
+        codec.encode(value, may_round=False)
+
+
+async def test_a_field_of_bits_is_read_and_written_alone(start):
+    more = {"format": "i32", "order": "CDAB", "bits": "19-12", "invalid_values": [255, -2]}
+    bus, site = await start("tcp", {"p": point("Co", 0, **more)})
+    bus.unit.put(0, 0x5FFF, 0xFFFA)
+    await site.shows(p=0xA5)
+    await site.write("p", 0x12)
+    assert bus.writes() == ["10 00 00 00 02 04 2f ff ff f1"]
+    with pytest.raises(WriteError, match="does not fit bits 12-19"):
+        await site.write("p", 256)
+    bus.unit.put(0, 255, 0)  # a marker that fits the field says nothing of the whole
+    await site.shows(p=0)
+    bus.unit.put(0, 0xF000, 0xF)
+    await site.fails("p", "255, its marker")
+    bus.unit.put(0, 0xFFFE, 0xFFFF)
+    await site.fails("p", "0xFFFFFFFE, its marker")
+
+
+def test_vendors_spellings(tmp_path):
+    meant = {"INT16": "i16", "UINT32": "u32", "FLOAT32": "f32", "WORD": "u16", "DWORD": "u32"}
+    meant |= {"REAL": "f32", "S32": "i32", "double": "f64", "INT16U": "u16", "Uint 64": "u64"}
+    points = {f"p{n}": point("Ai", 0, format=name) for n, name in enumerate(meant)}
+    loaded = load(tmp_path, points, host="127.0.0.1").lines["l"].stations["s"].points
+    assert [each.format for each in loaded.values()] == list(meant.values())
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"format": "INT"}, "write i16 or i32"),
+        ({"format": "unsigned long"}, "write u32 or u64"),
+        ({"format": "chars"}, "needs a length"),
+        ({"bits": "4-Jul"}, "not a range of bits"),
+        ({"bits": "8-16"}, "bits 0 to 15"),
+        ({"bits": "0-3", "bit": 1}, "not both"),
+        ({"bits": "0-3", "format": "mod10k32"}, "binary integer"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, more, message):
+    with pytest.raises(KomError, match=message):
+        load(tmp_path, {"p": point("Ci", 0, **more)}, host="127.0.0.1")

@@ -6,6 +6,7 @@ from kom.backoff import Backoff
 from kom.stations import Station
 from lines.modbus.block import Block, ModbusPoint
 from lines.modbus.formats import Order
+from lines.modbus.partings import Partings
 from lines.modbus.pdu import Failure
 from lines.modbus.plan import Span, plan_reads, reach_of, span_of, written_span
 from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
@@ -32,8 +33,7 @@ class Device:
         self.max_registers: int = config.inherited(line, "max_registers")
         named = {each.scale_from for each in self._their_configs}
         self.factors = {p.short_name: p.config for p in self._points if p.short_name in named}
-        self._parted: set[Span] = set()
-        """Reads of a value with its factor that the device has refused."""
+        self._parted = Partings()
         self._is_in_pieces = False
         self.blocks: list[Block] = []
         self.unanswered: dict[Block, int] = {}
@@ -70,10 +70,21 @@ class Device:
         """Drop the splits if this reply shows that they may be needless. Gives whether it did."""
         if answered.is_refused and (self.splits or self._parted):
             self._parted.clear()  # the address has come to exist, as after a boot
-        elif not (self._is_in_pieces and all(block.is_tried for block in self.blocks)):
+        elif not self._parted.end_trial() and not (
+            self._is_in_pieces and all(block.is_tried for block in self.blocks)
+        ):
             return False
         self._is_in_pieces = False
         self.splits.clear()
+        self.plan()
+        return True
+
+    def plan_again_without(self, ignored: Block) -> bool:
+        """Some devices meet a gap with silence. Gives whether the read has been taken apart."""
+        if ignored.is_tried or not ignored.is_widened:
+            return False
+        if not self._parted.ignored(ignored.span, ignored.values, patience=self.retries + 1):
+            return False
         self.plan()
         return True
 
@@ -115,7 +126,7 @@ class Device:
 
     def _part(self, block: Block) -> list[Block]:
         """Read values apart from their factor. Once all are known, neighbours join up again."""
-        self._parted.add(block.span)
+        self._parted.refused(block.span)
         self._is_in_pieces = True
         points = self._by_span(block.points)
         return self._replace(block, [self._block([span], points) for span in sorted(points)])

@@ -83,6 +83,9 @@ class Schedule:
             self.on_sign_of_life(device, now)
             self._on_refusal(device, block, failure, now)
             return
+        if device.plan_again_without(block):
+            self.start(device, now)
+            return
         device.failures += 1
         device.unanswered[block] = next(self._tickets)
         if device.is_resting or block is device.witness:

@@ -6,6 +6,7 @@ import pytest
 from kom.driver import Driver
 from kom.errors import KomError, Outcome, WriteError
 from tests.lines.modbus.site import load, point
+from tests.support.waiting import until
 
 
 def pair(value_at=0, factor_at=10, kind="Ai", **more):
@@ -74,6 +75,26 @@ async def test_a_refused_gap_parts_only_the_values_beyond_it(start):
     bus.seen.clear()
     await site.polls(6)
     assert set(bus.reads()) == {(0, 4), (10, 1), (7, 4)}
+
+
+async def test_a_gap_that_is_met_with_silence_is_left_out(start):
+    bus, site = await start("tcp", pair(), timeout="40ms")
+    bus.unit.registers.update({0: 33, 10: 0xFFFF})
+    bus.script = lambda seen, frame: seen.count == 1 and bus.send(frame)
+    await site.shows(v=3.3)
+    await site.polls(6)
+    bus.seen.clear()
+    await site.polls(6)
+    assert set(bus.reads()) == {(0, 1), (10, 1)}
+
+
+async def test_a_device_that_was_only_off_gets_its_one_read(start):
+    bus, site = await start("tcp", pair(), timeout="40ms")
+    bus.script = lambda *_: None
+    await until(lambda: (10, 1) in bus.reads())
+    bus.script = None
+    await site.polls(3)
+    assert bus.reads()[-1] == (0, 11)
 
 
 async def test_a_missing_factor_costs_its_own_values_until_it_appears(start):

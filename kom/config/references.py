@@ -10,6 +10,7 @@ from kom.table import glob_matcher
 from kom.values import quoted
 
 _MOST_COMPARED = 2000
+_DISCOVERING = ("discover", "finds_points")
 
 
 def unmatched_references(lines: Mapping[str, LineDefinition]) -> Iterator[tuple[str, Finding]]:
@@ -44,4 +45,4 @@ def _names(line: LineDefinition) -> Iterator[str]:
 
 def _discovers(line: LineDefinition) -> bool:
     configs = (line.config, *(station.config for station in line.stations.values()))
-    return any(getattr(config, "discover", False) for config in configs)
+    return any(getattr(each, key, False) for each in configs for key in _DISCOVERING)

@@ -1,23 +1,46 @@
 """A station as the poller sees it: its reads, what it has refused, and whether it answers."""
 
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from typing import Protocol
 
 from kom.backoff import Backoff
 from kom.stations import Station
 from lines.modbus.block import Block, ModbusPoint
 from lines.modbus.formats import Order
 from lines.modbus.partings import Partings
-from lines.modbus.pdu import Failure
+from lines.modbus.pdu import Failure, Request
 from lines.modbus.plan import Span, plan_reads, reach_of, span_of, written_span
 from lines.modbus.settings import ModbusLineConfig, ModbusPointConfig, ModbusStationConfig
 
 ModbusStation = Station[ModbusStationConfig, ModbusPointConfig]
+Ask = Callable[[Request], Awaitable[bytes]]
+
+
+class Guard(Protocol):
+    """Stands before points whose addresses came from the device, and may have gone stale."""
+
+    def readable(self) -> list[ModbusPoint]:
+        """The station's points that may be polled."""
+
+    def admits(self, span: Span, reply: bytes) -> bool:
+        """Whether this reply may reach its points."""
+
+    async def confirm(self, point: ModbusPoint, ask: Ask) -> None:
+        """Within a write's turn. Raises WriteFailed unless the point's address still holds."""
 
 
 class Device:
-    def __init__(self, station: ModbusStation, line: ModbusLineConfig, splits: set[Span]) -> None:
+    def __init__(
+        self,
+        station: ModbusStation,
+        line: ModbusLineConfig,
+        splits: set[Span],
+        guard: Guard | None = None,
+    ) -> None:
         config = self._config = station.config
         self.station = station
+        self.guard = guard
         self.unit = config.address
         self.timeout: float = config.inherited(line, "timeout")
         self.retries: int = config.inherited(line, "retries")
@@ -28,8 +51,8 @@ class Device:
         """The values at which the device has made us start a new read."""
         self.backoff = Backoff(line.backoff, line.max_backoff)
         self._line = line
-        self._points = list(station.points)
-        self._their_configs = [point.config for point in station.points]
+        self._points = list(self._readable())
+        self._their_configs = [point.config for point in self._points]
         self.max_registers: int = config.inherited(line, "max_registers")
         named = {each.scale_from for each in self._their_configs}
         self.factors = {p.short_name: p.config for p in self._points if p.short_name in named}
@@ -56,9 +79,17 @@ class Device:
         return (
             station is self.station
             and station.config is self._config
-            and self._points == station.points
-            and self._their_configs == [point.config for point in station.points]
+            and self._points == self._readable()
+            and self._their_configs == [point.config for point in self._points]
         )
+
+    def _readable(self) -> list[ModbusPoint]:
+        return self.station.points if self.guard is None else self.guard.readable()
+
+    def mark_up(self) -> None:
+        """Unless all that it has to read is yet to be found."""
+        if self.blocks or self.guard is None:
+            self.station.mark_up()
 
     def plan(self) -> None:
         self.retire()

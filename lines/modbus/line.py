@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from lines.modbus.outputs import Outputs
     from lines.modbus.poller import Poller
     from lines.modbus.pulse import Bus
+    from lines.modbus.sunspec.finder import Finder
 
 
 class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig]):
@@ -46,6 +47,9 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         self._outputs: Outputs | None = None
         self._peers = deque([replace(config, host=h, port=p) for h, p in config.hosts] or [config])
         """The settings for each host alone, beginning with the one whose turn it is."""
+        self._finder: Finder | None = None
+        """Made for the first SunSpec station."""
+        self._has_finder = asyncio.Event()
 
     @classmethod
     def check(cls, definition: LineDefinition) -> Iterable[Finding]:
@@ -55,10 +59,16 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
     @classmethod
     def expand(cls, definition: LineDefinition) -> Iterable[Finding]:
         definition.stations.update(resolve_addresses(definition)[0].stations)
-        return load.check_load(definition)
+        findings = list(load.check_load(definition))
+        if any(each.config.sunspec for each in definition.stations.values()):
+            from lines.modbus.sunspec.definitions import check_stations
+
+            findings += check_stations(definition)
+        return findings
 
     def explain(self) -> Iterable[str]:
-        return load.explain(self.devices.values(), self.config)
+        yield from load.explain(self.devices.values(), self.config)
+        yield from self._finder.explain() if self._finder else ()
 
     def scan(self, first: int | None, last: int | None, timeout: float | None) -> Scan:
         return scan(self.config, self.poller, first, last, timeout)
@@ -70,9 +80,14 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
             self._outputs = predecessor._outputs
             if self._outputs is not None:
                 self._outputs.pulses.bus = self._bus()
+        if predecessor._finder is not None:
+            self._need_finder().inherited = predecessor._finder.layouts()
 
     def compile(self) -> None:
         """Stations that have not changed keep their rhythm and their backoff."""
+        if self._finder or any(each.config.sunspec for each in self.stations.values()):
+            self._need_finder().update(self.stations)
+        guards = self._finder.surveys if self._finder else {}
         before = dict(self.devices)
         self.devices.clear()  # in place, as the poller shares it
         known_splits, self._splits = self._splits, {}
@@ -84,11 +99,23 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
             if name in before and before[name].is_current(station):
                 self.devices[name] = before.pop(name)
                 continue
-            self.devices[name] = Device(station, self.config, splits)
+            self.devices[name] = Device(station, self.config, splits, guards.get(name))
             if self._poller is not None:
                 self._poller.start(self.devices[name])
         for device in before.values():
             device.retire()
+
+    def _need_finder(self) -> "Finder":
+        if self._finder is None:
+            from lines.modbus.sunspec.finder import Finder
+
+            self._finder = Finder(self.config, self.poller, self.compile)
+            self._has_finder.set()
+        return self._finder
+
+    async def accompany(self) -> None:
+        await self._has_finder.wait()
+        await self._need_finder().run(self.table)
 
     async def run(self) -> NoReturn:
         # Loading pymodbus takes a while on a small gateway, and `kom check` does without it.
@@ -111,6 +138,8 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
             self.link_up(peer.peer)
             for device in self.devices.values():
                 poller.start(device)
+            if self._finder is not None:
+                self._finder.news.set()
             await poller.serve()
         except LinkError as error:
             reason = str(error)

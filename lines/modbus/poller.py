@@ -184,7 +184,8 @@ class Poller:
         if self.written_bits.unsettled:
             self.written_bits.polled(device.unit, block.span, data)
         if not block.is_retired:
-            block.apply(data, far)
+            if device.guard is None or device.guard.admits(block.span, data):
+                block.apply(data, far)
             self._counters["received"] += 1
             self.schedule.on_reply(device, block, began, self._loop.time())
 

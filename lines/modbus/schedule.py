@@ -34,7 +34,7 @@ class Schedule:
             block.due = now
             self._enqueue(device, block, now)
         if not device.blocks:
-            device.station.mark_up()
+            device.mark_up()
 
     def next_time(self) -> float:
         queue = self._queue
@@ -63,7 +63,7 @@ class Schedule:
             self.start(device, now)
         device.failures = 0
         device.witness = None
-        device.station.mark_up()
+        device.mark_up()
 
     def on_reply(self, device: Device, block: Block, began: float, now: float) -> None:
         device.last_good = block

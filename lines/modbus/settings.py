@@ -36,6 +36,7 @@ from lines.modbus.format_names import FORMAT_CHOICE, to_bit_field
 from lines.modbus.formats import BINARY, TEXTS, BitField, Codec, Format, Order, codec_for
 from lines.modbus.hosts import parse_hosts, to_host_text
 from lines.modbus.pdu import MAX_BITS, MAX_REGISTERS, MAX_WRITTEN_REGISTERS
+from lines.modbus.sunspec_settings import SunSpec
 
 
 class Transport(StrEnum):
@@ -202,6 +203,11 @@ class ModbusStationConfig(StationConfig):
     max_bits: Bits | None = setting(_OVERRIDES, default=None)
     force_multiple_write: Flag | None = setting(_OVERRIDES, default=None)
     mask_write: Flag | None = setting(_OVERRIDES, default=None)
+    sunspec: SunSpec = setting("true, or a section: it finds its own points.", default=None)
+
+    @property
+    def finds_points(self) -> bool:
+        return self.sunspec is not None
 
     def inherited(self, line: ModbusLineConfig, key: str) -> Any:
         own = getattr(self, key)

@@ -143,6 +143,8 @@ async def transmit(writes: Sequence[Write], request: pdu.Request, command: Comma
 
     if poller.channel.echoes:
         raise WriteFailed(ECHOES)
+    if device.guard is not None:
+        await device.guard.confirm(writes[0].point, partial(poller.ask, device))
     try:
         await poller.ask(device, request, command, last_check)
     except pdu.Failure as failure:

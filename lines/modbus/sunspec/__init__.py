@@ -1,0 +1,1 @@
+"""`sunspec: true`: a station that finds its own models and points."""

@@ -12,14 +12,20 @@ from kom.errors import LinkError, WriteFailed
 from kom.log import Tracer
 from kom.sockets import unsent_bytes
 from lines.modbus.alarm import Alarm
-from lines.modbus.framing import framing_for
-from lines.modbus.pdu import BadFrame, Failure, NoReply, Refusal, Request, Unconfirmed
+from lines.modbus.ledger import Ledger
+from lines.modbus.pdu import Failure, NoReply, OutOfStep, Refusal, Request, Unconfirmed
 from lines.modbus.ports import Port, close_port, flush_output, limit_retransmission
-from lines.modbus.settings import ModbusLineConfig, Transport
+from lines.modbus.replies import ECHOES as ECHOES
+from lines.modbus.replies import Derailed, NumberedReplies, Replies, UnnumberedReplies
+from lines.modbus.settings import ModbusLineConfig, Quirk, Transport
 
-ECHOES = "the adapter echoes each request: set  local_echo: true"
 _USB_LATENCY = 0.03
 """The longest pause that an adapter puts into the middle of a frame."""
+
+
+def ledger_for(config: ModbusLineConfig) -> Ledger:
+    clock = asyncio.get_running_loop().time
+    return Ledger(clock, knows_senders=Quirk.UNIT_ID not in config.tolerate)
 
 
 class Channel:
@@ -32,6 +38,7 @@ class Channel:
         counters: Counter[str],
         tracer: Tracer,
         on_lost: Callable[[], None],
+        ledger: Ledger | None = None,
     ) -> None:
         self._config = config
         self._counters, self._tracer = counters, tracer
@@ -39,27 +46,38 @@ class Channel:
         self._descriptor = port.fileno()
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
-        self._framing = framing_for(config.kind)
-        self._numbered = config.has_transaction_ids
+        self._numbered = config.trusts_transaction_ids
+        self._replies: Replies = (
+            NumberedReplies(config, counters)
+            if self._numbered
+            else UnnumberedReplies(config, counters, ledger or ledger_for(config))
+        )
         self._is_datagram = config.kind is Transport.UDP
         self._is_serial = config.is_serial
         self._gap = config.request_gap
         self._alarm = Alarm(precise=self._gap > 0)
         # The reply to a request of the last connection may still be on its way.
         self._clear_at = self._loop.time() + (0 if self._numbered else config.quiet_period)
-        self._buffer = self._sent = self._echo = b""
-        self._transaction = self._unit = 0
         self._reply: asyncio.Future[bytes] | None = None
-        self._deadline = self._timeout = 0.0
+        self._deadline = self._timeout = self._patience = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._lost: str | None = None
         self._is_closed = False
         self._command: Command | None = None
         """That of the write under way."""
-        self.echoes = False
-        """An unexpected echo was seen, which would pass for the reply to a single write."""
         self.heard_at = 0.0
         self._loop.add_reader(self._descriptor, self._on_readable)
+
+    @property
+    def echoes(self) -> bool:
+        """An unexpected echo was seen, which would pass for the reply to a single write."""
+        return self._replies.echoes
+
+    def follow(self, earlier: "Channel") -> None:
+        """A converter may hand the last connection's replies to this one."""
+        self._replies.echoes = earlier.echoes
+        self._replies.transaction = earlier._replies.transaction
+        self._clear_at = earlier._clear_at  # what is owed is in the ledger, so no new pause
 
     def close(self) -> None:
         if self._is_closed:
@@ -92,24 +110,15 @@ class Channel:
         """Send at once, and return the reply's data. Raises a Failure or LinkError."""
         reply = self._send(unit, request, timeout)
         try:
-            pdu = await reply
-            if request.is_read and not self._numbered:
-                if pdu == request.pdu:
-                    raise BadFrame(ECHOES)
-                self.echoes = False
-            return request.data_of(pdu)
+            return request.data_of(await reply)
         except Failure as failure:
-            if self._numbered or isinstance(failure, Refusal):
-                raise
-            quiet = self._config.quiet_period if quiet_period is None else quiet_period
-            self._clear_at = self._loop.time() + max(quiet, self._gap)
-            heard = self._buffer[: len(self._sent)]
-            if len(heard) >= 5 and self._sent.startswith(heard) and request.is_read:
-                self.echoes = not self._config.local_echo
-                if self.echoes:
-                    raise BadFrame(ECHOES) from None
+            is_in_time = isinstance(failure, OutOfStep) and not failure.is_contested
+            if not (self._numbered or is_in_time or isinstance(failure, Refusal)):
+                quiet = self._config.quiet_period if quiet_period is None else quiet_period
+                self._clear_at = self._loop.time() + max(quiet, self._gap)
             raise
         except asyncio.CancelledError:
+            self._replies.give_up()
             if reply.done() and not reply.cancelled():
                 reply.exception()  # or asyncio would log it as forgotten
             raise
@@ -162,14 +171,7 @@ class Channel:
             self.close()
 
     def _send(self, unit: int, request: Request, timeout: float) -> "asyncio.Future[bytes]":
-        self._unit = unit
-        if self._numbered:
-            self._transaction = self._transaction % 0xFFFF + 1
-        else:
-            self._buffer = b""
-        frame = self._sent = self._framing.encode(request.pdu, unit, self._transaction)
-        if self._config.local_echo:
-            self._echo = frame
+        frame = self._replies.expect(unit, request)
         if self._tracer.enabled:
             self._tracer(f"sent {frame.hex(' ')}")
         try:
@@ -183,6 +185,7 @@ class Channel:
         self._timeout = timeout
         if self._is_serial:
             timeout += self._config.wire_time(len(request.pdu), request.reply_size)
+        self._patience = timeout
         self._deadline = self._loop.time() + timeout
         # One timer serves many requests: making and cancelling one for each is costly.
         if self._timer is None or self._timer.when() > self._deadline:
@@ -201,10 +204,9 @@ class Channel:
             return
         if deadline < self._deadline:
             self._arm()
-        elif self._buffer and not self._numbered:
-            self._reply.set_exception(BadFrame(f"the reply ends after {len(self._buffer)} bytes"))
         else:
-            self._reply.set_exception(NoReply(f"no answer within {self._timeout:g} s"))
+            failure = self._replies.give_up() or NoReply(f"no answer within {self._timeout:g} s")
+            self._reply.set_exception(failure)
 
     def _on_readable(self) -> None:
         try:
@@ -224,50 +226,27 @@ class Channel:
         now = self.heard_at = self._loop.time()
         reply = None if self._reply is None or self._reply.done() else self._reply
         self._clear_at = max(self._clear_at, now + self._gap)
-        if self._numbered:
-            self._take_numbered(data, reply)
-        elif reply is None:
+        if reply is None and not self._numbered:
             self._counters["stray_bytes"] += len(data)
             self._clear_at = max(self._clear_at, now + _USB_LATENCY)
-        else:
-            try:
-                self._take_unnumbered(data, reply)
-            except Failure as failure:
-                reply.set_exception(failure)
-
-    def _take_numbered(self, data: bytes, reply: "asyncio.Future[bytes] | None") -> None:
-        data = self._buffer + data
+        derailment = None
         try:
-            while data and (frame := self._framing.cut(data, self._unit)):
-                used, transaction, unit, pdu = frame
-                data = data[used:]
-                if reply is None or reply.done() or transaction != self._transaction:
-                    self._counters["late_replies"] += 1
-                elif unit != self._unit:
-                    reply.set_exception(BadFrame(f"the reply is from unit {unit}"))
-                else:
-                    reply.set_result(pdu)
-        except BadFrame as failure:
-            self._counters[failure.counter] += 1
-            if not self._is_datagram:  # nothing tells where the stream's next frame starts
-                self._lose(f"{self._config.peer}: {failure}; is the transport rtu-over-tcp?")
-        self._buffer = b"" if self._is_datagram else data
+            self._replies.feed(data)
+        except Derailed as error:
+            derailment = f"{self._config.peer}: {error}"
+        if reply is not None:
+            self._hand_over(reply, now)
+        if derailment is not None:
+            self._lose(derailment)
 
-    def _take_unnumbered(self, data: bytes, reply: "asyncio.Future[bytes]") -> None:
-        self._buffer += data
-        if self._echo:
-            if not self._echo.startswith(self._buffer[: len(self._echo)]):
-                raise BadFrame("the echo differs from the request: a collision, or no local_echo")
-            if len(self._buffer) < len(self._echo):
-                return
-            self._buffer, self._echo = self._buffer[len(self._echo) :], b""
-        while frame := self._framing.cut(self._buffer, self._unit):
-            used, _, unit, pdu = frame
-            if unit == self._unit:
-                reply.set_result(pdu)
-                return
-            self._counters["late_replies"] += 1
-            self._buffer = self._buffer[used:]
+    def _hand_over(self, reply: "asyncio.Future[bytes]", now: float) -> None:
+        outcome = self._replies.outcome
+        if isinstance(outcome, bytes):
+            reply.set_result(outcome)
+        elif outcome is not None:
+            reply.set_exception(outcome)
+        elif self._replies.is_catching_up and self._command is None:
+            self._deadline = now + self._patience
 
     def _lose(self, reason: str) -> None:
         self._lost = reason

@@ -9,10 +9,11 @@ from contextlib import suppress
 from kom.commands import Command
 from kom.errors import LinkError
 from kom.log import Tracer
-from lines.modbus.channel import Channel
+from lines.modbus.channel import Channel, ledger_for
 from lines.modbus.hang_ups import HangUps
-from lines.modbus.pdu import HungUp, Request
+from lines.modbus.pdu import HungUp, OutOfStep, Request
 from lines.modbus.ports import Port, open_port
+from lines.modbus.proof import Proof
 from lines.modbus.settings import ModbusLineConfig
 
 _CLOSING_TIME = 0.1
@@ -37,12 +38,17 @@ class Link:
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
         self.hang_ups = HangUps(config)
+        self.ledger = ledger_for(config)
+        self._proof = Proof(self.ledger, self._read_on_sound_link, config.quiet_period, counters)
+        self._keeps_ledger = not config.trusts_transaction_ids
         self._adopt(port)
 
     def _adopt(self, port: Port) -> None:
         self._port = port
         self._gone = asyncio.Event()
-        self.channel = Channel(self._config, port, self._counters, self._tracer, self._on_gone)
+        self.channel = Channel(
+            self._config, port, self._counters, self._tracer, self._on_gone, self.ledger
+        )
         self._ending: str | None = None
         """Why there is no connection."""
         self._opened_at = self._loop.time()
@@ -73,10 +79,30 @@ class Link:
         except LinkError as error:
             self._on_loss(error)
 
-    async def read(
+    async def read(self, unit: int, request: Request, timeout: float) -> bytes:
+        """The reply's data. Raises a Failure."""
+        if self._keeps_ledger and self._is_due_to_close():
+            # A request that crosses the close would leave its reply owed.
+            await self._watch_until(self.channel.heard_at + _CLOSING_TIME)
+        try:
+            return await self.read_once(unit, request, timeout)
+        except OutOfStep as doubt:
+            return await self._proof.read_again(unit, request, timeout, doubt)
+
+    async def _read_on_sound_link(
+        self, unit: int, request: Request, timeout: float, quiet_period: float | None
+    ) -> bytes:
+        if self._is_due_to_close():
+            self._drop("the connection was about to be closed")
+        return await self.read_once(unit, request, timeout, quiet_period)
+
+    def _is_due_to_close(self) -> bool:
+        return self._ending is None and self._requests == self.hang_ups.requests
+
+    async def read_once(
         self, unit: int, request: Request, timeout: float, quiet_period: float | None = None
     ) -> bytes:
-        """The reply's data. Raises a Failure."""
+        """Like `read`, but a doubtful reply raises OutOfStep at once."""
         while True:
             if self.is_busy():
                 await self.pause()
@@ -91,6 +117,12 @@ class Link:
                 # An older connection may have been closing anyway, which is not this read's fault.
                 if is_new:
                     raise HungUp(str(error)) from None
+
+    async def clear_way(self, unit: int, request: Request, timeout: float, deadline: float) -> None:
+        """See to it that only the unit's reply to this very write can confirm it."""
+        if self._keeps_ledger and not self._config.is_broadcast(unit):
+            echoes = self.channel.echoes
+            await self._proof.prepare_write(unit, request, timeout, deadline, echoes=echoes)
 
     async def prepare_write(self) -> None:
         """A write cannot be repeated, so it must not cross the peer's close. Raises HungUp."""
@@ -115,9 +147,9 @@ class Link:
 
     async def reopen(self) -> None:
         """Raises HungUp if the new connection ends before it can be used."""
-        echoes = self.channel.echoes
+        earlier = self.channel
         self._adopt(await self._connect())
-        self.channel.echoes = echoes
+        self.channel.follow(earlier)
         self._counters["connects"] += 1
         if self.is_busy():
             await self.pause()

@@ -57,6 +57,16 @@ class BadFrame(Failure):
     counter = "bad_frames"
 
 
+class OutOfStep(Failure):
+    counter = "out_of_step"
+
+    def __init__(self, reply: bytes, *, is_contested: bool) -> None:
+        super().__init__("the reply cannot be told from that to an earlier request")
+        self.reply = reply
+        self.is_contested = is_contested
+        """A reply is overdue, so more may be on its way."""
+
+
 class Refusal(Failure):
     counter = "exceptions"
 
@@ -80,24 +90,54 @@ class Request(NamedTuple):
     reply_head: bytes
     """How the reply must start: function and byte count, or the echo of a write."""
     reply_size: int
+    is_probe: bool = False
+    """Only the shape of its reply is of interest."""
 
     @property
     def is_read(self) -> bool:
         return self.pdu[0] <= Table.INPUT
 
+    def fits(self, reply: bytes) -> bool:
+        if len(reply) == 2:
+            return reply[0] == self.pdu[0] | EXCEPTION_FLAG
+        return len(reply) == self.reply_size and reply.startswith(self.reply_head)
+
     def data_of(self, reply: bytes) -> bytes:
         if len(reply) == self.reply_size and reply.startswith(self.reply_head):
             return reply[len(self.reply_head) :]
+        raise self.fault_of(reply)
+
+    def fault_of(self, reply: bytes) -> Failure:
+        """Why a reply holds no data for this request."""
         function = self.pdu[0]
         if len(reply) == 2 and reply[0] == function | EXCEPTION_FLAG:
-            raise Refusal(reply[1])
+            return Refusal(reply[1])
+        if self.fits(bare := without_padding(reply)):
+            return BadFrame(f"the reply has {len(reply)} bytes, not {len(bare)}{remedy('padding')}")
         if reply[0] != function:
-            raise BadFrame(f"the reply has function {reply[0]}, not {function}")
+            return BadFrame(f"the reply has function {reply[0]}, not {function}")
         if len(reply) != self.reply_size:
-            raise BadFrame(f"the reply has {len(reply)} bytes, not {self.reply_size}")
-        raise BadFrame(
+            return BadFrame(f"the reply has {len(reply)} bytes, not {self.reply_size}")
+        return BadFrame(
             "the reply has a wrong byte count" if self.is_read else "the reply is to another write"
         )
+
+
+def remedy(quirk: str) -> str:
+    return f"; if the device always does that, set  tolerate: [{quirk}]"
+
+
+def reply_size(function: int, byte_count: int) -> int | None:
+    """The size of the PDU that begins with these two bytes; None if no reply does."""
+    if function & EXCEPTION_FLAG:
+        return 2
+    if 1 <= function <= Table.INPUT:
+        return 2 + byte_count
+    return {5: 5, 6: 5, 15: 5, 16: 5, MASK_WRITE: 7}.get(function)
+
+
+def without_padding(reply: bytes) -> bytes:
+    return reply[: reply_size(reply[0], reply[1])] if len(reply) > 2 else reply
 
 
 def read(table: Table, start: int, count: int) -> Request:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TypeVar
 from kom.commands import Command
 from kom.errors import KomError, LinkError, WriteFailed
 from kom.log import Tracer
-from lines.modbus.channel import Channel
+from lines.modbus.channel import ECHOES, Channel
 from lines.modbus.device import Device
 from lines.modbus.link import Link
 from lines.modbus.pdu import Failure, HungUp, Request, is_from_device
@@ -135,8 +135,11 @@ class Poller:
         """One counted exchange, within a turn. `last_check` can call a write off by raising."""
         counters, link = device.station.counters, self.link
         if command is None:
+            if self._current is not None:  # a write will carry this along
+                link.ledger.forget_answer(device.unit, request)
             exchange = link.read(device.unit, request, device.timeout)
         else:
+            await link.clear_way(device.unit, request, device.timeout, command.deadline)
             await self._prepare_write(request, command)
             last_check()
             exchange = link.write(device.unit, request, device.timeout, command)
@@ -163,6 +166,8 @@ class Poller:
         # Connecting takes time, in which the write may have been called off.
         if self._current is not None and self._current.result.done():
             raise WriteFailed("it was withdrawn")
+        if self.channel.echoes:
+            raise WriteFailed(ECHOES)
         self.channel.check_in_time(request, command.deadline)
 
     def _on_sign_of_life(self, device: Device) -> None:

@@ -52,7 +52,10 @@ async def _probe(poller: "Poller", unit: int, timeout: float, _: "Turn") -> Prob
     known = [each.timeout for each in poller.devices.values() if each.unit == unit]
     quiet_period = None if known else 0.0
     try:
-        await poller.link.read(unit, _REQUEST, max([timeout, *known]), quiet_period)
+        try:
+            await poller.link.read_once(unit, _REQUEST, max([timeout, *known]), quiet_period)
+        except pdu.OutOfStep as doubt:  # whichever request it answers, it is from this unit
+            _REQUEST.data_of(doubt.reply)
     except pdu.NoReply:
         return Probe(unit, False)
     except pdu.Failure as failure:

@@ -16,7 +16,7 @@ from lines.modbus.pdu import (
     Refusal,
     is_from_device,
 )
-from lines.modbus.settings import ModbusLineConfig
+from lines.modbus.settings import ModbusLineConfig, Transport
 
 
 class Schedule:
@@ -33,8 +33,15 @@ class Schedule:
         for block in device.likeliest_first():
             block.due = now
             self._enqueue(device, block, now)
-        if not device.blocks:
+        if not device.blocks and not self._awaits_a_write(device):
             device.mark_up()
+
+    def _awaits_a_write(self, device: Device) -> bool:
+        """An open port or a converter says nothing of a unit that is only written to."""
+        config = self._config
+        is_own_connection = config.kind is Transport.TCP
+        can_answer = bool(device.station.points) and not config.is_broadcast(device.unit)
+        return can_answer and not is_own_connection
 
     def next_time(self) -> float:
         queue = self._queue

@@ -11,6 +11,7 @@ from kom.config.fields import (
     Finding,
     Flag,
     Integer,
+    OneOrMany,
     Port,
     PositiveDuration,
     RelativePath,
@@ -45,6 +46,13 @@ class Transport(StrEnum):
     RTU = "rtu"
     ASCII = "ascii"
     RTU_OVER_TCP = "rtu-over-tcp"
+    ASCII_OVER_TCP = "ascii-over-tcp"
+
+
+class Quirk(StrEnum):
+    TRANSACTION_ID = "transaction_id"
+    UNIT_ID = "unit_id"
+    PADDING = "padding"
 
 
 _PARITIES = ("none", "even", "odd", "mark", "space")
@@ -85,6 +93,9 @@ class ModbusLineConfig(LineConfig):
     rs485_delay_before_send: Delay = setting("From RTS to the first bit.", default=0.0)
     rs485_delay_after_send: Delay = setting("From the last bit to RTS.", default=0.0)
     local_echo: Flag = setting("The adapter hands back what it sends.", default=False)
+    tolerate: Annotated[tuple[Annotated[Quirk, one_of(Quirk)], ...], OneOrMany()] = setting(
+        "What a device may get wrong in its replies.", default=()
+    )
     silence: Delay | None = setting(
         "The pause before each request. Default: 3.5 characters for rtu, else none.", default=None
     )
@@ -121,6 +132,10 @@ class ModbusLineConfig(LineConfig):
     @property
     def has_transaction_ids(self) -> bool:
         return self.kind in (Transport.TCP, Transport.UDP)
+
+    @property
+    def trusts_transaction_ids(self) -> bool:
+        return self.has_transaction_ids and Quirk.TRANSACTION_ID not in self.tolerate
 
     @property
     def is_stream(self) -> bool:
@@ -168,14 +183,14 @@ class ModbusLineConfig(LineConfig):
             if self.device is None:
                 yield Finding(f"{self.kind} needs a device, such as /dev/ttyUSB0", "transport")
             if self.host is not None:
-                hint = "for a serial converter on the network, use  transport: rtu-over-tcp"
+                hint = f"for a converter on the network, use  transport: {self.kind}-over-tcp"
                 yield Finding(f"{self.kind} uses a device, not a host", "host", hint)
             if self.kind is Transport.RTU and self.bytesize != 8:
                 yield Finding("rtu needs 8 data bits", "bytesize")
             return
         if not self.host:
             yield Finding(f"{self.kind} needs a host", "transport")
-        if self.has_transaction_ids and self.quiet_period != _QUIET_PERIOD:
+        if self.trusts_transaction_ids and self.quiet_period != _QUIET_PERIOD:
             yield Finding(
                 f"quiet_period has no effect on {self.kind}, whose replies are numbered",
                 "quiet_period",

@@ -10,7 +10,6 @@ from kom.values import Value, to_number
 from lines.modbus import pdu
 from lines.modbus.addresses import Table
 from lines.modbus.block import ModbusPoint, codec_of
-from lines.modbus.channel import ECHOES
 from lines.modbus.device import Device
 from lines.modbus.factors import Scaled, shifted
 from lines.modbus.far_factors import FarFactors, registers_in
@@ -141,8 +140,6 @@ async def transmit(writes: Sequence[Write], request: pdu.Request, command: Comma
             write.check_wanted()
             write.sent_at = asyncio.get_running_loop().time()
 
-    if poller.channel.echoes:
-        raise WriteFailed(ECHOES)
     if device.guard is not None:
         await device.guard.confirm(writes[0].point, partial(poller.ask, device))
     try:

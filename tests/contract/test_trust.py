@@ -16,6 +16,7 @@ from kom.points import Point
 from kom.stations import Station
 from lines.modbus.line import ModbusLine
 from tests.contract import rigs
+from tests.contract.trust.devices.modbus import UNITS
 from tests.contract.trust.scenario import Breach, play
 from tests.contract.trust.search import breach_in, search, shortened
 
@@ -23,7 +24,7 @@ SCENARIOS = int(os.environ.get("KOM_SCENARIOS", "40"))
 DEVICES = {
     name: importlib.import_module(f"tests.contract.trust.devices.{name}").DEVICE
     for name in (*(module.name for module in pkgutil.iter_modules(rigs.__path__)), "mqtt_json")
-}
+} | UNITS
 
 
 @pytest.mark.timeout(120 + 5 * SCENARIOS)

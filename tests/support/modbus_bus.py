@@ -107,7 +107,7 @@ class Bus:
         message = bytes((unit,)) + pdu
         if self.transport in ("tcp", "udp"):
             return self._transaction + struct.pack(">HH", 0, len(message)) + message
-        if self.transport == "ascii":
+        if self.transport.startswith("ascii"):
             return f":{message.hex()}{-sum(message) & 0xFF:02x}\r\n".upper().encode()
         return with_crc(message)
 
@@ -156,7 +156,7 @@ class Bus:
         if self.transport in ("tcp", "udp"):
             self._transaction = data[:2]
             return data[6:]
-        if self.transport == "ascii":
+        if self.transport.startswith("ascii"):
             message = bytes.fromhex(data[1:-2].decode())
             return message[:-1] if sum(message) % 256 == 0 else b""
         return data[:-2] if with_crc(data[:-2]) == data else b""

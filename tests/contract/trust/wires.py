@@ -8,6 +8,7 @@ import struct
 import time
 import tty
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from tests.support.relay import DROP_ALL, SO_ATTACH_FILTER, SO_DETACH_FILTER
@@ -22,7 +23,7 @@ class Connection:
     def __init__(self, end, on_data, on_close):
         self.end, self.buffer, self.is_open = end, bytearray(), True
         self._on_data, self._on_close = on_data, on_close
-        self._held = None
+        self._held, self.since = None, time.monotonic()
         os.set_blocking(end.fileno(), False)
         asyncio.get_running_loop().add_reader(end, self._read)
 
@@ -143,6 +144,45 @@ class TcpWire:
     def _closed(self, connection):
         self.connections.remove(connection)
         self._on_close(connection)
+
+
+class UdpWire:
+    """`on_data` gets the wire itself, with one datagram in `buffer`."""
+
+    def __init__(self, on_data):
+        self.port, self.buffer = free_port(), bytearray()
+        self._on_data, self._sender = on_data, None
+        self.is_up = False
+        self.restore()
+
+    def to_sender(self):
+        return partial(self._send, self._sender)
+
+    def cut(self):
+        if self.is_up:
+            self.is_up = False
+            asyncio.get_running_loop().remove_reader(self._end)
+            self._end.close()
+
+    close = cut
+
+    def restore(self):
+        if not self.is_up:
+            self.is_up = True
+            self._end = socket.socket(type=socket.SOCK_DGRAM)
+            self._end.bind(("127.0.0.1", self.port))
+            asyncio.get_running_loop().add_reader(self._end, self._read)
+
+    def _read(self):
+        data, self._sender = self._end.recvfrom(65536)
+        self.buffer[:] = data
+        self._on_data(self)
+
+    def _send(self, receiver, data, on_delivery=None):
+        if self.is_up:
+            self._end.sendto(data, receiver)
+            if on_delivery:
+                on_delivery()
 
 
 class SerialWire:

@@ -8,7 +8,7 @@ from kom.errors import KomError
 from tests.lines.modbus.site import point
 from tests.support.waiting import until
 
-TRANSPORTS = ["tcp", "udp", "rtu", "ascii", "rtu-over-tcp"]
+TRANSPORTS = ["tcp", "udp", "rtu", "ascii", "rtu-over-tcp", "ascii-over-tcp"]
 THREE = {name: {"address": n, "points": {"p": point("Co", 0)}} for n, name in enumerate("abc", 1)}
 
 
@@ -82,12 +82,12 @@ async def test_a_read_that_is_ignored_does_not_take_the_station_down(start):
         ("rtu", lambda bus, f: f[:3] + b"\x55" + f[4:], "crc_errors", "wrong CRC"),
         ("ascii", lambda bus, f: f[:8] + b"5" + f[9:], "crc_errors", "wrong LRC"),
         ("rtu", lambda bus, f: f[:-1], "bad_frames", "ends after 6 bytes"),
-        ("rtu", lambda bus, f: bus.frame(2, b"\3\2\0\7"), "timeouts", "no answer"),
+        ("rtu", lambda bus, f: bus.frame(2, b"\3\2\0\7"), "bad_frames", "tolerate: [unit_id]"),
         ("rtu", lambda bus, f: bus.frame(1, b"\3\4\0\7\0\7"), "bad_frames", "6 bytes, not 4"),
         ("tcp", lambda bus, f: bus.frame(2, b"\3\2\0\7"), "bad_frames", "from unit 2"),
         ("tcp", lambda bus, f: bus.frame(1, b"\4\2\0\7"), "bad_frames", "function 4, not 3"),
         ("tcp", lambda bus, f: bus.frame(1, b"\3\3\0\7"), "bad_frames", "byte count"),
-        ("udp", lambda bus, f: b"\0\0" + f[2:], "timeouts", "no answer"),
+        ("udp", lambda bus, f: b"\0\0" + f[2:], "bad_frames", "tolerate: [transaction_id]"),
         ("tcp", lambda bus, f: bus.frame(1, b"\x83\x06"), "exceptions", "device busy"),
         ("tcp", lambda bus, f: bus.frame(1, b"\x83\x0b"), "exceptions", "answer the gateway"),
         ("tcp", lambda bus, f: b"HTTP/1.1 400", "bad_frames", "no Modbus TCP header"),
@@ -109,7 +109,7 @@ async def test_a_reply_may_come_in_pieces(start, transport):
     bus.unit.put(0, 7)
     bus.script = lambda _, f: [bus.send(f[n : n + 2], 0.01 * n) for n in range(0, len(f), 2)]
     await site.shows(p=7)
-    assert len(bus.seen) <= 2
+    assert site.station.counters["bad_frames"] == site.station.counters["timeouts"] == 0
 
 
 async def test_requests_keep_the_silence(start):

@@ -1,0 +1,97 @@
+"""Bringing a stream without transaction ids into step, before a reply on it is trusted."""
+
+import asyncio
+import math
+from collections import Counter
+from collections.abc import Awaitable, Callable
+
+from lines.modbus.ledger import Ledger
+from lines.modbus.pdu import Failure, OutOfStep, Refusal, Request
+
+Exchange = Callable[[int, Request, float, float | None], Awaitable[bytes]]
+"""Takes the unit, the request, its timeout and the quiet period after a failure."""
+
+_REPEATS = 5
+"""Enough to find out within one read that a unit ignores every probe."""
+_PROBES_IN_A_ROW = 8
+_SILENT_TIMEOUTS = 2
+
+
+class Proof:
+    def __init__(
+        self, ledger: Ledger, exchange: Exchange, quiet_period: float, counters: Counter[str]
+    ) -> None:
+        self._ledger, self._exchange, self._counters = ledger, exchange, counters
+        self._quiet_period = quiet_period
+        self._loop = asyncio.get_running_loop()
+        self._written_to: set[int] = set()
+
+    async def read_again(
+        self, unit: int, request: Request, timeout: float, doubt: OutOfStep
+    ) -> bytes:
+        """After a doubtful reply. Waiting for one spares a dead unit all probes."""
+        for _ in range(_REPEATS):
+            if not await self._probe(unit, request, timeout):
+                is_overdue = doubt.is_contested or self._ledger.account(unit).is_new
+                await self._sit_out(unit, timeout, is_overdue)
+            try:
+                return await self._exchange(unit, request, timeout, None)
+            except OutOfStep as next_doubt:
+                doubt = next_doubt
+        raise doubt
+
+    async def prepare_write(
+        self, unit: int, request: Request, timeout: float, deadline: float, *, echoes: bool
+    ) -> None:
+        """A write cannot be repeated, so its proof comes first, in half of the time that is left.
+
+        The first one's probe also shows an adapter whose echo would pass for the confirmation.
+        """
+        account = self._ledger.account(unit)
+        is_first = account.is_new and unit not in self._written_to
+        self._written_to.add(unit)
+        if not (is_first or echoes or account.could_mislead(request)):
+            return
+        until = (self._loop.time() + deadline) / 2
+        if not await self._probe(unit, request, timeout, until):
+            is_overdue = not all(debt.is_served for debt in account.owed)
+            await self._sit_out(unit, timeout, is_overdue, until)
+        elif self._loop.time() >= account.active_at + min(timeout, self._quiet_period):
+            account.last = None  # a copy would have come by now
+
+    async def _probe(
+        self, unit: int, request: Request, timeout: float, until: float = math.inf
+    ) -> bool:
+        """Until the way is clear or a probe fails. False if the unit has none that it answers."""
+        account, probes = self._ledger.account(unit), self._ledger.probes[unit]
+        for _ in range(_PROBES_IN_A_ROW):
+            probe = probes.choose(request, [debt.request for debt in account.owed])
+            if probe is None:
+                return False
+            self._counters["probes"] += 1
+            left = until - self._loop.time()
+            quiet_period = min(self._quiet_period, left / 4)
+            try:
+                await self._exchange(unit, probe, min(timeout, left * 3 / 4), quiet_period)
+            except (Refusal, OutOfStep):
+                if account.last is not None and request.fits(account.last):
+                    probes.on_useless(probe)
+            except Failure:
+                probes.on_unanswered(probe)
+                break
+            if not (account.is_new or account.could_mislead(request)) or self._loop.time() > until:
+                break
+        return True
+
+    async def _sit_out(
+        self, unit: int, timeout: float, is_overdue: bool, until: float = math.inf
+    ) -> None:
+        """Without a probe only silence can tell that nothing more is coming."""
+        account = self._ledger.account(unit)
+        silence = _SILENT_TIMEOUTS * timeout if is_overdue else self._quiet_period
+        until = min(until, self._loop.time() + 2 * silence)
+        while (silent_at := account.active_at + silence) > self._loop.time():
+            if silent_at > until:
+                return
+            await asyncio.sleep(silent_at - self._loop.time())
+        account.write_off()

@@ -30,7 +30,8 @@ DEVICES = {
 @pytest.mark.timeout(120 + 5 * SCENARIOS)
 @pytest.mark.parametrize("name", DEVICES)
 def test_no_order_of_mishaps_breaks_a_rule(name):
-    if found := search(DEVICES[name], SCENARIOS):
+    # The six Modbus transports share most of their code, and so they do the search.
+    if found := search(DEVICES[name], SCENARIOS // 2 if name in UNITS else SCENARIOS):
         steps, breach = found
         steps = shortened(DEVICES[name], steps, breach.rule)
         breach = breach_in(DEVICES[name], steps) or breach

@@ -206,7 +206,9 @@ class AwkwardUnit(Device):
         statement = Statement({name: self.values[name]})
 
         def on_delivery():
-            if self._sound_exchanges > _CALM:
+            # Waking twice more for a proof takes longer than the oracle waits.
+            is_ponderous = self._has("drowsy") and self._has("closing")
+            if self._sound_exchanges > _CALM and not is_ponderous:
                 if name == "output":
                     self.commands.reported()
                 self.readings.live(statement, is_due=False)

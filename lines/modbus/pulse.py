@@ -42,6 +42,12 @@ class _End(Write):
     def read_back(self) -> None:
         """The pulse does that, for whichever point lies there by then."""
 
+    async def _check_before_mask_write(self) -> None:
+        """It needs no other bit, so no marker may keep the output on."""
+
+    def _check_carried(self, registers: bytes) -> None:
+        """Its start was checked, and a status that has changed since may not keep the output on."""
+
 
 class Pulse:
     def __init__(self, start: Write, bus: Callable[[], Bus]) -> None:

@@ -39,6 +39,8 @@ from lines.modbus.hosts import parse_hosts, to_host_text
 from lines.modbus.pdu import MAX_BITS, MAX_REGISTERS, MAX_WRITTEN_REGISTERS
 from lines.modbus.sunspec_settings import SunSpec
 
+_ONE_BIT = {"0", "1", "false", "true"}
+
 
 class Transport(StrEnum):
     TCP = "tcp"
@@ -314,6 +316,8 @@ class ModbusPointConfig(PointConfig):
         for key in ("scale_from", *(() if has_registers else ("order", "length", "bit", "bits"))):
             if getattr(self, key) is not None:
                 yield Finding(f"{key} is for registers, and a {name} is one bit", key)
+        if has_registers and self.map and not {raw.lower() for raw, _ in self.map} <= _ONE_BIT:
+            yield Finding(f"a {name} is one bit, which tells only 0 and 1 of a map apart", "map")
         if self.type.kind in (Kind.TEXT, Kind.TIME) and not self.map:
             yield Finding(f"a {name} is one bit, which makes no {self.type}", "type")
 

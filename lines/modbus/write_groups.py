@@ -8,7 +8,9 @@ from kom.commands import Command
 from kom.errors import BadValue, KomError, WriteFailed, WriteRefused
 from kom.points import Origin
 from lines.modbus.block import ModbusPoint
+from lines.modbus.carried import check_statuses
 from lines.modbus.group_readings import Reading, read_members
+from lines.modbus.plan import written_span
 from lines.modbus.poller import Turn
 from lines.modbus.target import Place, Target
 from lines.modbus.writing import Write, request_for, transmit
@@ -81,6 +83,11 @@ class WriteGroups:
             for place, data in self._values(members, readings, writes):
                 within = place.within(start)
                 registers[within] = place.merged(bytes(registers[within]), data)
+            known = {m.point for m in members if m not in readings} | {w.point for w in writes}
+            try:
+                check_statuses(device, first.place.table, start, bytes(registers), known)
+            except WriteFailed as error:
+                raise _Unknown(str(error)) from None
             await self._transmit(writes, start, bytes(registers))
 
     async def _apply_factors(self, first: Write) -> None:
@@ -94,6 +101,13 @@ class WriteGroups:
             except (BadValue, WriteFailed) as error:
                 if not outcome.done():
                     outcome.set_exception(error)
+        ready = self._ready(first)
+        written = [written_span(write.point.config) for write in ready]
+        factors = [span for write in ready for span in write.factor_spans]
+        if any(factor.overlaps(span) for factor in factors for span in written):
+            reason = "nothing was written, as a value and its scale factor would change at once"
+            for write in ready:
+                self._waiting[write].set_exception(WriteFailed(reason))
 
     def _values(
         self, members: list[Target], readings: dict[Target, Reading], writes: list[Write]

@@ -10,10 +10,11 @@ from kom.values import Value, to_number
 from lines.modbus import pdu
 from lines.modbus.addresses import Table
 from lines.modbus.block import ModbusPoint, codec_of
+from lines.modbus.carried import check_statuses
 from lines.modbus.device import Device
 from lines.modbus.factors import Scaled, shifted
-from lines.modbus.far_factors import FarFactors, registers_in
-from lines.modbus.plan import span_of, written_span
+from lines.modbus.far_factors import FarFactors, Readings, registers_in
+from lines.modbus.plan import Span, span_of, written_span
 from lines.modbus.poller import Poller, Turn
 from lines.modbus.target import Target, coils_as_registers
 
@@ -27,6 +28,7 @@ class Write:
         self.point, self.place = target.point, target.place
         self.may_use_mask = device.writes_masked
         self.has_factor = self.point.config.scale_from is not None
+        self.factor_spans: list[Span] = []
         self._asked = raw
         self.data, self.raw = (b"", raw) if self.has_factor else self.target.encode(raw)
         if not self.has_factor:
@@ -38,9 +40,11 @@ class Write:
         """Encode it with the factor that the device reports within the write's own turn."""
         device = self.device
         scaled = Scaled(self.point.config, device.factors, device.order)
-        factors = FarFactors(scaled.factor_spans, device.max_registers)
+        self.factor_spans = list(scaled.factor_spans)
+        factors = FarFactors(self.factor_spans, device.max_registers)
         try:
             readings = await factors.read(partial(self.poller.ask, device))
+            self._check_settled(readings)
             power = scaled.power(partial(registers_in, readings))
         except pdu.Failure as failure:
             raise WriteFailed(
@@ -52,6 +56,13 @@ class Write:
         self.raw = shifted(to_number(held), power)
         self.command.will_send(self.raw)
 
+    def _check_settled(self, factors: Readings) -> None:
+        """Raises BadValue while it is open which of two factors the device would apply."""
+        expected = partial(self.poller.written_bits.reported, self.device.unit)
+        for span, data in factors.items():
+            if isinstance(data, bytes) and expected(span.table, span.start, data) != data:
+                raise BadValue("its scale factor was just written and does not show yet")
+
     async def send(self, turn: Turn) -> None:
         if self.has_factor:
             await self.apply_factor()
@@ -59,8 +70,7 @@ class Write:
             await self._transmit(self._plain_request(self.data), turn)
             return
         if request := self._mask_request():
-            if _marked_points(self.device, self.target):
-                await self._read_neighbours()
+            await self._check_before_mask_write()
             try:
                 await self._transmit(request, turn)
             except _NoMaskWrite:
@@ -68,6 +78,7 @@ class Write:
             else:
                 return
         registers = self.place.merged(await self._read_neighbours(), self.data)
+        self._check_carried(registers)
         await self._transmit(self._plain_request(registers), turn)
 
     def check_wanted(self) -> None:
@@ -115,6 +126,13 @@ class Write:
             " set  mask_write: false",
             self.point.station.name,
         )
+
+    async def _check_before_mask_write(self) -> None:
+        if _marked_points(self.device, self.target):
+            await self._read_neighbours()
+
+    def _check_carried(self, registers: bytes) -> None:
+        check_statuses(self.device, self.place.table, self.place.start, registers, [self.point])
 
     async def _read_neighbours(self) -> bytes:
         place, device = self.place, self.device

@@ -78,4 +78,6 @@ async def test_the_device_ends_up_as_asked_though_kom_stops_in_mid_pulse(server,
     async with server(port, tmp_path) as functions:
         registers, coils = await asyncio.to_thread(operate, port, tmp_path)
         assert (registers, coils) == ([0xFFFF, 0xFFFE, 60, 1, 0x0108], [False, True, True])
-        assert functions()[1:] == [16, 16, 22, 15, 15, 22, 5, 22, 5]
+        *in_order, one_end, other_end = functions()[1:]
+        assert in_order == [16, 16, 22, 15, 15, 22, 5]
+        assert {one_end, other_end} == {22, 5}

@@ -98,7 +98,8 @@ class Finder:
         read = partial(survey.read, partial(self._ask, survey))
         try:
             base = await find_base(read, survey.bases_to_try())
-            layout = await walk(read, base, survey.config.max_models)
+            trusted = survey.layout.models if survey.layout and survey.doubt is None else ()
+            layout = await walk(read, base, survey.config.max_models, {m.start for m in trusted})
         except LinkError:
             survey.due = time.monotonic() + self._config.backoff
         except (pdu.Failure, KomError) as error:

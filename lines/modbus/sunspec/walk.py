@@ -3,7 +3,7 @@
 import asyncio
 import struct
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Container, Sequence
 
 from kom.errors import KomError
 from lines.modbus.addresses import TABLE_SIZE
@@ -54,13 +54,14 @@ async def find_base(read: Read, bases: list[int]) -> int:
     raise NotSunSpec(f"no SunSpec marker: {', '.join(sorted(answers))}")
 
 
-async def walk(read: Read, base: int, max_models: int) -> Layout:
+async def walk(read: Read, base: int, max_models: int, known: Container[int] = ()) -> Layout:
+    """At the `known` starts of models, silence is a failure and not the end of the chain."""
     models: list[Model] = []
     identity: list[Landmark] = []
     seen: Counter[str] = Counter()
     start, remark = base + 2, None
     while True:
-        header = await _read_header(read, base, start)
+        header = await _read_header(read, base, start, is_known=start in known)
         model_id, length = struct.unpack(">HH", header) if header else (0, 0)
         if model_id == _END:
             break
@@ -97,11 +98,11 @@ async def are_in_place(read: Read, landmarks: Sequence[Landmark]) -> bool:
     return True
 
 
-async def _read_header(read: Read, base: int, start: int) -> bytes:
+async def _read_header(read: Read, base: int, start: int, *, is_known: bool) -> bytes:
     """Empty where the device's registers end."""
     if start + HEADER > TABLE_SIZE:
         return b""
-    for _ in range(_HEADER_TRIES):
+    for tries_left in reversed(range(_HEADER_TRIES)):
         try:
             return await read(start, HEADER)
         except Failure as failure:
@@ -109,6 +110,8 @@ async def _read_header(read: Read, base: int, start: int) -> bytes:
                 raise
             if _is_about_address(failure):
                 break
+            if is_known and not tries_left:
+                raise
             await read(base, 2)  # raises if the device has gone, and not only its registers
     return b""
 

@@ -155,9 +155,11 @@ class Channel:
         """No reply is owed, and the bus rests for `turnaround`. Raises Unconfirmed."""
         config = self._config
         clear_at = self._loop.time() + config.sending_time(len(request.pdu)) + config.turnaround
-        with suppress(Failure):
-            await self.write(0, request, config.turnaround, command)
-        self._clear_at = max(clear_at, self._loop.time() + self._gap)
+        try:
+            with suppress(Failure):
+                await self.write(0, request, config.turnaround, command)
+        finally:  # also if the converter hangs up
+            self._clear_at = max(clear_at, self._loop.time() + self._gap)
         raise Unconfirmed("it went out as a broadcast, which no device answers")
 
     def withdraw_write(self) -> None:

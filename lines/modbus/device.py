@@ -61,6 +61,8 @@ class Device:
         self.blocks: list[Block] = []
         self.unanswered: dict[Block, int] = {}
         """The reads whose last try got no reply, by when. It outlasts connections."""
+        self.began_silence_at = 0.0
+        """When its request was last the first to go unanswered, which may have jammed the peer."""
         self.plan()
         self.reset()
         for counter in ("requests", "replies", *(c.counter for c in Failure.__subclasses__())):

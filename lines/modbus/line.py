@@ -136,7 +136,7 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         reason = "the line was closed"
         try:
             self.link_up(peer.peer)
-            for device in self.devices.values():
+            for device in sorted(self.devices.values(), key=lambda each: each.began_silence_at):
                 poller.start(device)
             if self._finder is not None:
                 self._finder.news.set()

@@ -60,6 +60,18 @@ class Link:
         self._gone.set()
         self._on_lost()
 
+    @property
+    def needs_waking(self) -> bool:
+        is_spent = self._ending is not None or self.hang_ups.is_certain(self._requests)
+        return is_spent and self._config.connect_delay > 0
+
+    async def wake(self) -> None:
+        """Get a connection that can take a request, which `read` would do too late for a write."""
+        await self._watch_until(self.channel.heard_at + _CLOSING_TIME)
+        if not self.is_busy() and self._ending is not None:
+            with suppress(HungUp):
+                await self.reopen()
+
     def is_busy(self) -> bool:
         """Whether to `pause` before choosing the next request."""
         if self._ending is not None:
@@ -169,7 +181,8 @@ class Link:
 
     async def _leave_if_closing(self) -> None:
         if self.hang_ups.is_imminent(self._requests, self._idle_time()):
-            if not self._config.connect_delay:  # or a new one may cost the write its deadline
+            # On a mere guess, a `connect_delay` may cost the write its deadline for nothing.
+            if not self._config.connect_delay or self.hang_ups.is_certain(self._requests):
                 self._drop("the connection was about to be closed")
                 return
             await self._watch_until(self.channel.heard_at + _CLOSING_TIME)

@@ -1,9 +1,13 @@
 """The way that a write takes: alone, with its group, or as a pulse."""
 
+from dataclasses import replace
+
+from kom import times
 from kom.commands import Command
 from kom.values import Value
 from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
+from lines.modbus.plan import written_span
 from lines.modbus.poller import Poller
 from lines.modbus.pulse import Bus
 from lines.modbus.pulses import Pulses
@@ -23,9 +27,34 @@ class Outputs:
         self, poller: Poller, device: Device, point: ModbusPoint, raw: Value, command: Command
     ) -> None:
         write = Write(poller, device, Target(point, device.unit, device.order), raw, command)
+        try:
+            await self._send(write)
+        finally:
+            if command.is_sent and point.station.line.config.is_broadcast(device.unit):
+                self._doubt_others(write)
+
+    def _doubt_others(self, broadcast: Write) -> None:
+        """What KOM last wrote to each unit's same addresses no longer tells what they hold."""
+        sender, group = broadcast.device.station, broadcast.point.config.write_group
+        members = [p for p in sender.points if group and p.config.write_group == group]
+        spans = [written_span(each.config) for each in members or [broadcast.point]]
+        for station in sender.line.stations.values():
+            for point in station.points if station is not sender else ():
+                if point.config.type.is_output and any(
+                    map(written_span(point.config).overlaps, spans)
+                ):
+                    place = Target(point, station.config.address, broadcast.device.order).place
+                    whole = replace(place, mask=b"\xff" * len(place.mask))
+                    broadcast.poller.written_bits.forget(whole)
+                    if point.config.write_only:
+                        self._groups.forget(point)
+                        point.invalidate("a broadcast may have changed it", times.now())
+
+    async def _send(self, write: Write) -> None:
+        point = write.point
         if point.config.write_group is not None:
             await self._groups.write(write)
         elif point.config.pulse is not None:
             await self.pulses.write(write, point.config.pulse)
         else:
-            await poller.turn(write.send, is_write=True)
+            await write.poller.turn(write.send, is_write=True)

@@ -94,7 +94,7 @@ class Poller:
         return outcome
 
     async def serve(self) -> NoReturn:
-        writes_in_a_row = 0
+        writes_in_a_row, is_woken = 0, False
         while True:
             if self._silence.failures and not self.scans:
                 self._silence.check()
@@ -105,13 +105,18 @@ class Poller:
                 read_at = self.reservations.postpone(read_at, now)
             waiting_since = min(read_at, self._probes[0].asked_at) if self._probes else read_at
             if self._writes and (writes_in_a_row < WRITES_IN_A_ROW or waiting_since > now):
-                writes_in_a_row += 1
+                writes_in_a_row, is_woken = writes_in_a_row + 1, False
                 await self._give(self._writes.popleft())
                 continue
-            writes_in_a_row = 0
+            run_of_writes, writes_in_a_row = writes_in_a_row, 0
             if waiting_since < read_at:
                 await self._give(self._probes.popleft())
+            elif read_at <= now and not is_woken and self.link.needs_waking:
+                # A write that comes meanwhile goes first, or it would need a connection of its own.
+                await self.link.wake()
+                writes_in_a_row, is_woken = run_of_writes, True
             elif read_at <= now:
+                is_woken = False
                 await self._poll(now)
             elif self.link.hang_ups.check_at <= now:
                 await self._check_peer()
@@ -151,7 +156,7 @@ class Poller:
             if is_from_device(failure):
                 self._on_sign_of_life(device)
             else:
-                self._silence.on_failure(failure)
+                self._on_silence(device, failure)
             raise
         counters["replies"] += 1
         self._on_sign_of_life(device)
@@ -169,6 +174,14 @@ class Poller:
         if self.channel.echoes:
             raise WriteFailed(ECHOES)
         self.channel.check_in_time(request, command.deadline)
+
+    def _on_silence(self, device: Device, failure: Failure) -> None:
+        now = self._loop.time()
+        if not self._silence.failures:
+            device.began_silence_at = now
+        self._silence.on_failure(failure)
+        for witness in self._silence.witnesses():
+            self.schedule.hurry(witness, witness.last_good or witness.likeliest_first()[0], now)
 
     def _on_sign_of_life(self, device: Device) -> None:
         self._silence.failures = 0

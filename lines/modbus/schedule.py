@@ -18,6 +18,9 @@ from lines.modbus.pdu import (
 )
 from lines.modbus.settings import ModbusLineConfig, Transport
 
+_TICKETS = itertools.count(1)
+"""Shared, as a device compares those of different connections."""
+
 
 class Schedule:
     """Reads go in the order of their deadlines. Times are those of the loop's clock."""
@@ -25,7 +28,6 @@ class Schedule:
     def __init__(self, config: ModbusLineConfig) -> None:
         self._config = config
         self._queue: list[tuple[float, int, Device, Block]] = []
-        self._tickets = itertools.count(1)
         self._tidy_at = 64
 
     def start(self, device: Device, now: float) -> None:
@@ -94,7 +96,7 @@ class Schedule:
             self.start(device, now)
             return
         device.failures += 1
-        device.unanswered[block] = next(self._tickets)
+        device.unanswered[block] = next(_TICKETS)
         if device.is_resting or block is device.witness:
             self._rest(device, block, failure, now)
         elif device.failures <= device.retries and not block.silences:
@@ -176,7 +178,7 @@ class Schedule:
         self._enqueue(device, block, block.due)
 
     def _enqueue(self, device: Device, block: Block, at: float) -> None:
-        block.ticket, block.queued_for = next(self._tickets), at
+        block.ticket, block.queued_for = next(_TICKETS), at
         heapq.heappush(self._queue, (at, block.ticket, device, block))
         if len(self._queue) > self._tidy_at:  # read-backs leave void entries behind
             self._queue = sorted(

@@ -28,6 +28,12 @@ class Silence:
         is_timeout = isinstance(failure, NoReply)
         self._cause = "check the unit ids and the transport" if is_timeout else str(failure)
 
+    def witnesses(self) -> list[Device]:
+        """Whom to ask now, as a slow poll would put off the verdict of `check`."""
+        if self.failures < _FAILURES_BEFORE_LEAVING:
+            return []
+        return [each for each in self._devices.values() if each.blocks and not each.failures]
+
     def check(self) -> None:
         """Raises LinkError. One silent unit says nothing of the connection, nor does one read."""
         if self.failures >= _FAILURES_BEFORE_LEAVING and all(

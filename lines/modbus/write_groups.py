@@ -50,6 +50,9 @@ class WriteGroups:
                 if not each.cancel() and not each.cancelled():
                     each.exception()  # or asyncio would log it as forgotten
 
+    def forget(self, point: ModbusPoint) -> None:
+        self._sent[point.name] = None
+
     def _ready(self, first: Write) -> list[Write]:
         group = first.point.config.write_group
         return [
@@ -139,7 +142,7 @@ class WriteGroups:
             raise BadValue("its own write was withdrawn")
         sent = self._sent.get(point.name, b"")
         if sent is None:
-            raise BadValue("its last write got no answer")
+            raise BadValue("the last write to it got no answer")
         if sent and (point in self._unshown or (point.valid and point.origin is Origin.COMMANDED)):
             return sent
         if point in self._unshown or point.origin is not Origin.START or point.is_in_doubt:

@@ -208,3 +208,35 @@ def test_hosts(tmp_path, host, hosts):
 def test_a_bad_host_is_a_mistake(tmp_path, host):
     with pytest.raises(KomError, match=r"not a host|outside 1 to 65535|needs a host"):
         load(tmp_path, host=host)
+
+
+async def test_a_slow_poll_does_not_put_off_a_new_connection(start):
+    slow = {"address": 2, "poll": "1h", "points": ONE}
+    stations = {"s": {"address": 1, "points": ONE}, "slow": slow}
+    bus, site = await start("tcp", units=(1, 2), stations=stations, timeout="60ms")
+    await until(lambda: site["p"].valid and site["slow.p"].valid)
+    bus.deaf.add(bus.connections[-1])
+    await until(lambda: site.line.counters["connects"] > 1 and site["p"].valid)
+
+
+async def test_a_station_that_jams_each_connection_does_not_starve_the_next(start):
+    stations = {"jam": {"address": 2, "points": ONE}, "s": {"address": 1, "points": ONE}}
+    bus, site = await start("tcp", units=(1, 2), stations=stations, timeout="60ms")
+
+    def script(_, frame):
+        if bus.seen[-1].unit == 2:
+            bus.deaf.add(bus.connections[-1])
+        else:
+            bus.send(frame)
+
+    bus.script = script
+    await until(lambda: site.line.counters["disconnects"])
+    await site.polls(3)
+
+
+async def test_a_write_does_not_cross_a_habitual_late_close(start):
+    bus, site = await start("tcp", {"bit": point("Do", 0, bit=1)}, connect_delay="20ms")
+    close_after_each_reply(bus, lag=0.2)
+    await site.polls(4)
+    await site.write("bit", True)
+    assert bus.writes() == ["06 00 00 00 02"]

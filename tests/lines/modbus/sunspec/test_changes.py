@@ -2,6 +2,8 @@ import pytest
 
 from kom.config.model import Mode
 from kom.errors import WriteError, WriteHeld
+from lines.modbus.pdu import NoReply
+from lines.modbus.sunspec.walk import walk
 from tests.lines.modbus.site import QUICK, Site, site_text
 from tests.lines.modbus.sunspec.conftest import install, shows, stations
 from tests.support.modbus_bus import Bus
@@ -139,3 +141,20 @@ async def test_a_group_that_belongs_together_is_written_together(serve):
     await shows(site, {"DERCtlAC.PFWInj.PF": 0.9})
     await site.write("s.DERCtlAC.PFWInj.PF", 0.95)
     assert [each[-20:] for each in bus.writes()] == ["00 02 04 03 b6 00 01"]
+
+
+async def test_a_silent_header_of_a_known_model_is_not_the_end_of_the_chain():
+    registers = chain(inverter(), controls())
+
+    def reader(silent):
+        async def read(start, size):
+            if start == silent:
+                raise NoReply("no reply")
+            return b"".join(each.to_bytes(2) for each in registers[start : start + size])
+
+        return read
+
+    starts = [model.start for model in (await walk(reader(None), 0, 10)).models]
+    assert len((await walk(reader(starts[-1]), 0, 10)).models) == len(starts) - 1
+    with pytest.raises(NoReply):
+        await walk(reader(starts[-1]), 0, 10, starts)

@@ -17,15 +17,10 @@ from lines.modbus.pdu import Failure, NoReply, OutOfStep, Refusal, Request, Unco
 from lines.modbus.ports import Port, close_port, flush_output, limit_retransmission
 from lines.modbus.replies import ECHOES as ECHOES
 from lines.modbus.replies import Derailed, NumberedReplies, Replies, UnnumberedReplies
-from lines.modbus.settings import ModbusLineConfig, Quirk, Transport
+from lines.modbus.settings import ModbusLineConfig, Transport
 
 _USB_LATENCY = 0.03
 """The longest pause that an adapter puts into the middle of a frame."""
-
-
-def ledger_for(config: ModbusLineConfig) -> Ledger:
-    clock = asyncio.get_running_loop().time
-    return Ledger(clock, knows_senders=Quirk.UNIT_ID not in config.tolerate)
 
 
 class Channel:
@@ -50,7 +45,7 @@ class Channel:
         self._replies: Replies = (
             NumberedReplies(config, counters)
             if self._numbered
-            else UnnumberedReplies(config, counters, ledger or ledger_for(config))
+            else UnnumberedReplies(config, counters, ledger or Ledger(config))
         )
         self._is_datagram = config.kind is Transport.UDP
         self._is_serial = config.is_serial

@@ -4,13 +4,14 @@ A unit answers in order, but any reply may be late, lost or sent twice. So a fra
 against the oldest request that it fits: whichever one it answers, nothing older can follow it.
 """
 
+import time
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from lines.modbus.pdu import Request
 from lines.modbus.probes import Probes
+from lines.modbus.settings import ModbusLineConfig, Quirk
 
 _MOST_OWED = 64
 _MOST_REMEMBERED = 4096
@@ -43,7 +44,7 @@ class Account:
     def __init__(self) -> None:
         self.owed: list[Debt] = []
         self.is_new = True
-        """An earlier connection or process may be owed anything, until a probe is answered."""
+        """An earlier process may be owed anything, until a read and then its probe are answered."""
         self.last: bytes | None = None
         self._last_was_copy = False
         self.active_at = 0.0
@@ -70,20 +71,27 @@ class Account:
 
 
 class Ledger:
-    def __init__(self, clock: Callable[[], float], *, knows_senders: bool) -> None:
-        self._clock, self._knows_senders = clock, knows_senders
+    """It outlasts connections and reloads, as what a unit owes does."""
+
+    def __init__(self, config: ModbusLineConfig) -> None:
+        self._knows_senders = Quirk.UNIT_ID not in config.tolerate
         self._accounts: defaultdict[int, Account] = defaultdict(Account)
-        self.probes: defaultdict[int, Probes] = defaultdict(lambda: Probes(clock))
+        self.probes: defaultdict[int, Probes] = defaultdict(Probes)
         self._answers: dict[tuple[int, bytes], bytes] = {}
 
     def account(self, unit: int) -> Account:
         return self._accounts[unit if self._knows_senders else 0]
 
+    def on_link_up(self) -> None:
+        """Another program may have used the port meanwhile."""
+        for account in self._accounts.values():
+            account.is_new = True
+
     def sent(self, unit: int, request: Request) -> Debt:
         account, debt = self.account(unit), Debt(unit, request)
         account.owed.append(debt)
         del account.owed[:-_MOST_OWED]
-        account.active_at = self._clock()
+        account.active_at = time.monotonic()
         return debt
 
     def forget_answer(self, unit: int, request: Request) -> None:
@@ -92,11 +100,10 @@ class Ledger:
 
     def judge(self, sender: int, pdu: bytes, waiting: Debt | None) -> Verdict:
         account = self.account(sender)
-        account.active_at = self._clock()
+        account.active_at = time.monotonic()
         is_repeat = pdu == account.last
         fitting = account.book(pdu)
         if fitting and not is_repeat and all(debt.request.is_probe for debt in fitting):
-            account.is_new = False
             self.probes[fitting[0].unit].on_answered(fitting[0].request)
         if waiting is None or waiting not in fitting:
             return Verdict.COPY if is_repeat else Verdict.LATE if fitting else Verdict.UNKNOWN
@@ -105,7 +112,7 @@ class Ledger:
         rivals = fitting[:-1]
         if not all(debt.is_served for debt in rivals):
             return Verdict.CONTESTED
-        if account.is_new and waiting.request.is_read:
+        if account.is_new and waiting.request.is_read and not waiting.request.is_probe:
             return Verdict.DOUBTFUL
         if (rivals or is_repeat) and not self._is_harmless(pdu, waiting, rivals, is_repeat):
             return Verdict.DOUBTFUL

@@ -17,6 +17,7 @@ from kom.writes import Delivery
 from lines.modbus import load
 from lines.modbus.block import ModbusPoint
 from lines.modbus.device import Device
+from lines.modbus.ledger import Ledger
 from lines.modbus.notation import resolve_addresses
 from lines.modbus.output_checks import check_outputs
 from lines.modbus.plan import Span
@@ -44,6 +45,7 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         self._splits: dict[tuple[str, int], set[Span]] = {}
         self._poller: Poller | None = None
         self._written_bits = WrittenBits()
+        self._ledger = Ledger(config)
         self._outputs: Outputs | None = None
         self._peers = deque([replace(config, host=h, port=p) for h, p in config.hosts] or [config])
         """The settings for each host alone, beginning with the one whose turn it is."""
@@ -77,6 +79,8 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
         assert isinstance(predecessor, ModbusLine)
         if predecessor.config.peer == self.config.peer:
             self._written_bits = predecessor._written_bits
+            if predecessor.config.tolerate == self.config.tolerate:
+                self._ledger = predecessor._ledger
             self._outputs = predecessor._outputs
             if self._outputs is not None:
                 self._outputs.pulses.bus = self._bus()
@@ -132,6 +136,7 @@ class ModbusLine(Line[ModbusLineConfig, ModbusStationConfig, ModbusPointConfig])
             self.tracer,
             self._written_bits,
             has_fallback=len(self._peers) > 1,
+            ledger=self._ledger,
         )
         reason = "the line was closed"
         try:

@@ -9,8 +9,9 @@ from contextlib import suppress
 from kom.commands import Command
 from kom.errors import LinkError
 from kom.log import Tracer
-from lines.modbus.channel import Channel, ledger_for
+from lines.modbus.channel import Channel
 from lines.modbus.hang_ups import HangUps
+from lines.modbus.ledger import Ledger
 from lines.modbus.pdu import HungUp, OutOfStep, Request
 from lines.modbus.ports import Port, open_port
 from lines.modbus.proof import Proof
@@ -33,12 +34,14 @@ class Link:
         counters: Counter[str],
         tracer: Tracer,
         on_lost: Callable[[], None],
+        ledger: Ledger,
     ) -> None:
         self._config, self._counters, self._tracer = config, counters, tracer
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
         self.hang_ups = HangUps(config)
-        self.ledger = ledger_for(config)
+        self.ledger = ledger
+        ledger.on_link_up()
         self._proof = Proof(self.ledger, self._read_on_sound_link, config.quiet_period, counters)
         self._keeps_ledger = not config.trusts_transaction_ids
         self._adopt(port)

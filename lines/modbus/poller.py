@@ -14,6 +14,7 @@ from kom.errors import KomError, LinkError, WriteFailed
 from kom.log import Tracer
 from lines.modbus.channel import ECHOES, Channel
 from lines.modbus.device import Device
+from lines.modbus.ledger import Ledger
 from lines.modbus.link import Link
 from lines.modbus.pdu import Failure, HungUp, Request, is_from_device
 from lines.modbus.ports import Port
@@ -50,6 +51,7 @@ class Poller:
         written_bits: WrittenBits | None = None,
         *,
         has_fallback: bool = False,
+        ledger: Ledger | None = None,
     ) -> None:
         self._config, self._counters = config, counters
         self.devices = devices
@@ -65,7 +67,7 @@ class Poller:
         self.read_backs = ReadBacks(self.schedule, devices, self._news.set)
         self.reservations = Reservations(self._news.set)
         self.written_bits = written_bits or WrittenBits()
-        self.link = Link(config, port, counters, tracer, self._news.set)
+        self.link = Link(config, port, counters, tracer, self._news.set, ledger or Ledger(config))
 
     @property
     def channel(self) -> Channel:

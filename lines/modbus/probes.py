@@ -1,6 +1,7 @@
 """Choosing a read that is sent only for the shape of its reply. No I/O."""
 
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Iterator, Sequence
 
 from lines.modbus.addresses import TABLE_SIZE, Table
 from lines.modbus.pdu import Request, read
@@ -13,8 +14,7 @@ _SECOND_CHANCE = 600.0
 class Probes:
     """Those of one unit, one of each shape. Some devices ignore what they do not support."""
 
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self._clock = clock
+    def __init__(self) -> None:
         self._by_shape: dict[bytes, Request] = {}
         self._tries_left: dict[bytes, int] = {}
         self._unanswered: Request | None = None
@@ -28,8 +28,8 @@ class Probes:
 
     def choose(self, request: Request, owed: Sequence[Request]) -> Request | None:
         """The one that clears most of the way for `request`; None if the unit ignores them all."""
-        if self._clock() >= self._renew_at:
-            self._renew_at = self._clock() + _SECOND_CHANCE
+        if time.monotonic() >= self._renew_at:
+            self._renew_at = time.monotonic() + _SECOND_CHANCE
             self._tries_left = {shape: max(left, 1) for shape, left in self._tries_left.items()}
         for probe in _near(request):
             self._by_shape.setdefault(probe.reply_head, probe._replace(is_probe=True))

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from enum import Enum, auto
 
 from lines.modbus.ledger import Ledger
 from lines.modbus.pdu import Failure, OutOfStep, Refusal, Request
@@ -15,6 +16,13 @@ _REPEATS = 5
 """Enough to find out within one read that a unit ignores every probe."""
 _PROBES_IN_A_ROW = 8
 _SILENT_TIMEOUTS = 2
+
+
+class _Probing(Enum):
+    CLEARED = auto()
+    FAILED = auto()
+    IGNORED = auto()
+    """The unit has no probe that it answers."""
 
 
 class Proof:
@@ -30,10 +38,13 @@ class Proof:
         self, unit: int, request: Request, timeout: float, doubt: OutOfStep
     ) -> bytes:
         """After a doubtful reply. Waiting for one spares a dead unit all probes."""
+        account = self._ledger.account(unit)
         for _ in range(_REPEATS):
-            if not await self._probe(unit, request, timeout):
-                is_overdue = doubt.is_contested or self._ledger.account(unit).is_new
-                await self._sit_out(unit, timeout, is_overdue)
+            probing = await self._probe(unit, request, timeout)
+            if probing is _Probing.CLEARED:
+                account.is_new = False
+            elif probing is _Probing.IGNORED:
+                await self._sit_out(unit, timeout, doubt.is_contested or account.is_new)
             try:
                 return await self._exchange(unit, request, timeout, None)
             except OutOfStep as next_doubt:
@@ -53,7 +64,7 @@ class Proof:
         if not (is_first or echoes or account.could_mislead(request)):
             return
         until = (self._loop.time() + deadline) / 2
-        if not await self._probe(unit, request, timeout, until):
+        if await self._probe(unit, request, timeout, until) is _Probing.IGNORED:
             is_overdue = not all(debt.is_served for debt in account.owed)
             await self._sit_out(unit, timeout, is_overdue, until)
         elif self._loop.time() >= account.active_at + min(timeout, self._quiet_period):
@@ -61,13 +72,12 @@ class Proof:
 
     async def _probe(
         self, unit: int, request: Request, timeout: float, until: float = math.inf
-    ) -> bool:
-        """Until the way is clear or a probe fails. False if the unit has none that it answers."""
+    ) -> _Probing:
         account, probes = self._ledger.account(unit), self._ledger.probes[unit]
         for _ in range(_PROBES_IN_A_ROW):
             probe = probes.choose(request, [debt.request for debt in account.owed])
             if probe is None:
-                return False
+                return _Probing.IGNORED
             self._counters["probes"] += 1
             left = until - self._loop.time()
             quiet_period = min(self._quiet_period, left / 4)
@@ -79,9 +89,11 @@ class Proof:
             except Failure:
                 probes.on_unanswered(probe)
                 break
-            if not (account.is_new or account.could_mislead(request)) or self._loop.time() > until:
+            if not account.could_mislead(request):
+                return _Probing.CLEARED
+            if self._loop.time() > until:
                 break
-        return True
+        return _Probing.FAILED
 
     async def _sit_out(
         self, unit: int, timeout: float, is_overdue: bool, until: float = math.inf

@@ -158,7 +158,9 @@ class UnnumberedReplies(Replies):
         if not self._buffer:
             self.echoes = self.echoes and not self._sent_read
             return None
-        if len(self._buffer) >= 5 and self._sent_read.startswith(self._buffer):
+        # A reply that is cut short begins like its request too.
+        is_nearly_whole = len(self._buffer) >= len(self._sent_read) - 3
+        if is_nearly_whole and self._sent_read.startswith(self._buffer):
             self.echoes = True
             return BadFrame(ECHOES)
         try:

@@ -116,6 +116,29 @@ async def test_a_reply_to_an_earlier_process_is_not_taken(tmp_path):
 
 
 @simulated
+async def test_what_is_owed_outlasts_the_link(tmp_path):
+    """A probe's reply and those of the reads behind it come when the new link asks the same."""
+    held = []
+
+    def script(seen, frame):
+        if len(bus.connections) > 1:
+            held.append(frame)
+            bus.send(held.pop(0), after=0.01)
+            while len(bus.seen) > 30 and held:
+                bus.send(held.pop(0), after=0.02 + 0.001 * (9 - len(held)))
+        elif len(bus.seen) == 1:
+            bus.send(frame)
+        elif seen.function == 4:
+            held.extend((bus.frame(1, b"\3\2\0\7"), frame))
+        elif seen.start == 10:
+            held.append(frame)
+
+    async with running(tmp_path, "rtu-over-tcp", METER) as (bus, site):
+        bus.script = script
+        await shows_only_the_truth(site)
+
+
+@simulated
 async def test_equal_replies_cost_no_probe_once_they_are_known(tmp_path):
     async with running(tmp_path, "rtu", METER) as (bus, site):
         bus.unit.registers.clear()

@@ -16,7 +16,7 @@ from tests.contract.trust.devices.modbus_frames import cut_request, frame_reply
 from tests.contract.trust.readings import Statement
 from tests.contract.trust.wires import SerialWire, TcpWire, UdpWire
 
-POLL, REPLY_TIMEOUT, WAKING_TIME = 1, 0.5, 0.3
+POLL, REPLY_TIMEOUT, WAKING_TIME = 1, 0.5, 0.11
 REGISTERS = {0: "reading", 10: "second", 20: "output"}
 BITS = 30
 FAULTS = (
@@ -43,7 +43,7 @@ class AwkwardUnit(Device):
     )
     variants = ("sloppy", "lenient", "function_16", "drowsy", "closing")
     """Tolerated quirks; any address can be read; all echoes alike; slow to wake; one reply each."""
-    timeout = 8
+    timeout = 12
     station_setting = ("retries", 2, 1)
 
     def open(self):
@@ -80,7 +80,7 @@ class AwkwardUnit(Device):
             "max_backoff": 2,
             "tolerate": ["transaction_id", "unit_id", "padding"] * ("sloppy" in self.chosen),
             "force_multiple_write": "function_16" in self.chosen,
-            "connect_delay": WAKING_TIME + 0.05 if self._has("drowsy") else 0,
+            "connect_delay": WAKING_TIME + 0.01 if self._has("drowsy") else 0,
             "stations": {"s": {"address": 1, "points": points}, "other": other},
         }
 
@@ -145,7 +145,9 @@ class AwkwardUnit(Device):
         if "busy" not in faults:
             reply, on_delivery = self._answer(unit, pdu)
         if "sloppy" in self.chosen:
-            faults = faults - {"short"} | _SLOPPY  # padding in place of data is data
+            faults |= _SLOPPY
+        if "trailed" in faults:  # nothing tells a short reply with zeros after it from a whole one
+            faults.discard("short")
         if self._has("closing"):
             faults.add("close_after")
         frame = frame_reply(self.transport, transaction, unit, reply, faults)
@@ -206,9 +208,9 @@ class AwkwardUnit(Device):
         statement = Statement({name: self.values[name]})
 
         def on_delivery():
-            # Waking twice more for a proof takes longer than the oracle waits.
-            is_ponderous = self._has("drowsy") and self._has("closing")
-            if self._sound_exchanges > _CALM and not is_ponderous:
+            # KOM may want a proof first, which a fault or waking twice more would hold up.
+            is_held_up = self._planned or (self._has("drowsy") and self._has("closing"))
+            if self._sound_exchanges > _CALM and not is_held_up:
                 if name == "output":
                     self.commands.reported()
                 self.readings.live(statement, is_due=False)

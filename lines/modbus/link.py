@@ -42,7 +42,7 @@ class Link:
         self.hang_ups = HangUps(config)
         self.ledger = ledger
         ledger.on_link_up()
-        self._proof = Proof(self.ledger, self._read_on_sound_link, config.quiet_period, counters)
+        self.proof = Proof(self.ledger, self._read_on_sound_link, config.quiet_period, counters)
         self._keeps_ledger = not config.trusts_transaction_ids
         self._adopt(port)
 
@@ -95,14 +95,17 @@ class Link:
             self._on_loss(error)
 
     async def read(self, unit: int, request: Request, timeout: float) -> bytes:
-        """The reply's data. Raises a Failure."""
+        """The reply's data. Raises a Failure or Adjourned."""
         if self._keeps_ledger and self._is_due_to_close():
             # A request that crosses the close would leave its reply owed.
             await self._watch_until(self.channel.heard_at + _CLOSING_TIME)
         try:
-            return await self.read_once(unit, request, timeout)
+            data = await self.read_once(unit, request, timeout)
         except OutOfStep as doubt:
-            return await self._proof.read_again(unit, request, timeout, doubt)
+            return await self.proof.read_again(unit, request, timeout, doubt)
+        if self.proof.repeats:
+            del self.proof.repeats[unit, request.pdu]
+        return data
 
     async def _read_on_sound_link(
         self, unit: int, request: Request, timeout: float, quiet_period: float | None
@@ -137,7 +140,7 @@ class Link:
         """See to it that only the unit's reply to this very write can confirm it."""
         if self._keeps_ledger and not self._config.is_broadcast(unit):
             echoes = self.channel.echoes
-            await self._proof.prepare_write(unit, request, timeout, deadline, echoes=echoes)
+            await self.proof.prepare_write(unit, request, timeout, deadline, echoes=echoes)
 
     async def prepare_write(self) -> None:
         """A write cannot be repeated, so it must not cross the peer's close. Raises HungUp."""

@@ -18,6 +18,7 @@ from lines.modbus.ledger import Ledger
 from lines.modbus.link import Link
 from lines.modbus.pdu import Failure, HungUp, Request, is_from_device
 from lines.modbus.ports import Port
+from lines.modbus.proof import Adjourned
 from lines.modbus.read_back import ReadBacks
 from lines.modbus.reservations import Reservations
 from lines.modbus.schedule import Schedule
@@ -68,6 +69,7 @@ class Poller:
         self.reservations = Reservations(self._news.set)
         self.written_bits = written_bits or WrittenBits()
         self.link = Link(config, port, counters, tracer, self._news.set, ledger or Ledger(config))
+        self.link.proof.should_adjourn = self._holds_up_a_write
 
     @property
     def channel(self) -> Channel:
@@ -177,6 +179,9 @@ class Poller:
             raise WriteFailed(ECHOES)
         self.channel.check_in_time(request, command.deadline)
 
+    def _holds_up_a_write(self) -> bool:
+        return self._current is None and bool(self._writes or self.reservations.times)
+
     def _on_silence(self, device: Device, failure: Failure) -> None:
         now = self._loop.time()
         if not self._silence.failures:
@@ -197,6 +202,9 @@ class Poller:
                 data, far = await self.ask(device, block.request), None
             else:
                 data, far = await block.far_factors.around(block.request, partial(self.ask, device))
+        except Adjourned:
+            self.schedule.put_back(device, block)
+            return
         except Failure as failure:
             if not block.is_retired:
                 self.schedule.on_failure(device, block, failure, self._loop.time())

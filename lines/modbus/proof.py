@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from enum import Enum, auto
 
 from lines.modbus.ledger import Ledger
-from lines.modbus.pdu import Failure, OutOfStep, Refusal, Request
+from lines.modbus.pdu import Failure, NoReply, OutOfStep, Refusal, Request
 
 Exchange = Callable[[int, Request, float, float | None], Awaitable[bytes]]
 """Takes the unit, the request, its timeout and the quiet period after a failure."""
@@ -16,11 +16,18 @@ _REPEATS = 5
 """Enough to find out within one read that a unit ignores every probe."""
 _PROBES_IN_A_ROW = 8
 _SILENT_TIMEOUTS = 2
+_ECHO_TRIES = 3
+
+
+class Adjourned(Exception):
+    """The read has made room for a write, and its proof goes on when it is asked again."""
 
 
 class _Probing(Enum):
     CLEARED = auto()
     FAILED = auto()
+    GARBLED = auto()
+    """It failed, though not by silence, so that an echo may have been damaged."""
     IGNORED = auto()
     """The unit has no probe that it answers."""
 
@@ -33,18 +40,24 @@ class Proof:
         self._quiet_period = quiet_period
         self._loop = asyncio.get_running_loop()
         self._written_to: set[int] = set()
+        self.repeats: Counter[tuple[int, bytes]] = Counter()
+        """Those that each adjourned read has had, by unit and PDU."""
+        self.should_adjourn: Callable[[], bool] = lambda: False
 
     async def read_again(
         self, unit: int, request: Request, timeout: float, doubt: OutOfStep
     ) -> bytes:
         """After a doubtful reply. Waiting for one spares a dead unit all probes."""
         account = self._ledger.account(unit)
-        for _ in range(_REPEATS):
+        for repeat in range(self.repeats.pop((unit, request.pdu), 0), _REPEATS):
             probing = await self._probe(unit, request, timeout)
             if probing is _Probing.CLEARED:
                 account.is_new = False
             elif probing is _Probing.IGNORED:
                 await self._sit_out(unit, timeout, doubt.is_contested or account.is_new)
+            if self.should_adjourn():
+                self.repeats[unit, request.pdu] = repeat + 1
+                raise Adjourned
             try:
                 return await self._exchange(unit, request, timeout, None)
             except OutOfStep as next_doubt:
@@ -60,11 +73,15 @@ class Proof:
         """
         account = self._ledger.account(unit)
         is_first = account.is_new and unit not in self._written_to
-        self._written_to.add(unit)
         if not (is_first or echoes or account.could_mislead(request)):
             return
         until = (self._loop.time() + deadline) / 2
-        if await self._probe(unit, request, timeout, until) is _Probing.IGNORED:
+        for _ in range(_ECHO_TRIES if is_first else 1):
+            probing = await self._probe(unit, request, timeout, until)
+            if probing is not _Probing.GARBLED or self._loop.time() > until:
+                break
+        self._written_to.add(unit)
+        if probing is _Probing.IGNORED:
             is_overdue = not all(debt.is_served for debt in account.owed)
             await self._sit_out(unit, timeout, is_overdue, until)
         elif self._loop.time() >= account.active_at + min(timeout, self._quiet_period):
@@ -86,9 +103,9 @@ class Proof:
             except (Refusal, OutOfStep):
                 if account.last is not None and request.fits(account.last):
                     probes.on_useless(probe)
-            except Failure:
+            except Failure as failure:
                 probes.on_unanswered(probe)
-                break
+                return _Probing.FAILED if isinstance(failure, NoReply) else _Probing.GARBLED
             if not account.could_mislead(request):
                 return _Probing.CLEARED
             if self._loop.time() > until:

@@ -58,6 +58,10 @@ class Schedule:
         """The read of `next_time`. Its outcome must be reported, which queues it again."""
         return heapq.heappop(self._queue)[2:]
 
+    def put_back(self, device: Device, block: Block) -> None:
+        """A read that was taken and has no outcome yet."""
+        self._enqueue(device, block, -math.inf)
+
     def hurry(self, device: Device, block: Block, now: float, *, is_urgent: bool = False) -> None:
         """Read it once more, leaving its rhythm alone. An urgent read goes before all others."""
         if device.is_resting:

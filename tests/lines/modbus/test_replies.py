@@ -10,6 +10,7 @@ from kom.errors import WriteError
 from tests.contract.trust.simulated_time import run_simulated
 from tests.lines.modbus.site import Site, point
 from tests.support.modbus_bus import Bus
+from tests.support.waiting import until
 
 UNNUMBERED = ["rtu", "ascii", "rtu-over-tcp", "ascii-over-tcp", "tcp"]
 METER = {"volts": point("Ci", 0), "watts": point("Ci", 10), "hertz": point("Ci", 20)}
@@ -246,3 +247,36 @@ async def test_junk_around_every_reply_starves_nothing(tmp_path, transport):
     async with running(tmp_path, transport, METER) as (bus, site):
         bus.script = lambda _, frame: bus.send(b"\x07\x03\xf0\x99" + frame + b"\x13")
         await shows_only_the_truth(site, 1)
+
+
+@simulated
+async def test_a_garbled_echo_of_the_first_probe_proves_nothing(tmp_path):
+    async with running(tmp_path, "rtu", BLIND, units=()) as (bus, site):
+        bus.echo = True
+        send, sent = bus.send, []
+
+        def garble_the_first(frame, *more, **named):
+            sent.append(frame)
+            send(frame if len(sent) > 1 else frame[:-1] + bytes([frame[-1] ^ 1]), *more, **named)
+
+        bus.send = garble_the_first
+        with pytest.raises(WriteError, match="local_echo: true"):
+            await site.write("p", 1)
+        assert bus.writes() == []
+
+
+@simulated
+async def test_ignored_probes_make_room_for_a_write(tmp_path):
+    stations = {"s": {"address": 1, "points": METER}, "t": {"address": 2, "points": BLIND}}
+
+    def script(seen, frame):
+        if seen.unit == 2 or (seen.function == 3 and seen.pdu[4] == 1):
+            bus.send(frame)
+
+    async with running(tmp_path, "rtu", None, units=(1, 2), stations=stations) as (bus, site):
+        bus.script = script
+        await until(lambda: site.line.counters["probes"])
+        await site.write("t.p", 1)
+        assert not site["volts"].valid
+        await asyncio.sleep(20)
+        assert {name: site[name].value for name in METER} == TRUTH

@@ -12,6 +12,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from typing import Any, NamedTuple
 from lines.sparkplug.schema import Payload
 from tests.support import libmodbus
 from tools.bench.harness import (
+    ROOT,
     Kom,
     cpu_seconds,
     describe_machine,
@@ -186,18 +188,44 @@ def side_by_side(
     return medians
 
 
+def beside(checkout: Path, server: Path, seconds: float, runs: int) -> None:
+    """Both poll at the same time, so that the machine's load hits them alike."""
+    with ExitStack() as stack:
+        koms = []
+        for root in (ROOT, checkout):
+            port = free_port()
+            stack.enter_context(libmodbus.serving(server, "tcp", port, "changing"))
+            koms.append(stack.enter_context(running_kom(site(POLLING, port, 0), root)))
+        wait_for(lambda: min(map(_replies, koms)) >= _WARM_UP * STATIONS * _READS, pause=0.2)
+        ratios = []
+        for _ in range(runs):
+            first = list(map(_moment, koms))
+            time.sleep(seconds)
+            ours, theirs = (
+                (last.cpu - began.cpu) / (last.replies - began.replies)
+                for began, last in zip(first, map(_moment, koms), strict=True)
+            )
+            ratios.append(ours / theirs)
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    print(f"Polling takes {statistics.median(ratios):.2f} times the CPU of {checkout} ({spread})")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("contenders", nargs="*", help="default: all")
     parser.add_argument("--seconds", type=float, default=20)
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--beside", type=Path, help="compare polling with another checkout")
     options = parser.parse_args()
     if unknown := set(options.contenders) - set(CONTENDERS):
         parser.error(f"{min(unknown)} is not one of {', '.join(CONTENDERS)}")
     print(describe_machine())
     with tempfile.TemporaryDirectory() as folder:
         server = libmodbus.build(Path(folder))
-        side_by_side(server, options.seconds, options.runs, options.contenders or CONTENDERS)
+        if options.beside:
+            beside(options.beside, server, options.seconds, options.runs)
+        else:
+            side_by_side(server, options.seconds, options.runs, options.contenders or CONTENDERS)
 
 
 if __name__ == "__main__":

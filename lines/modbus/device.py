@@ -171,6 +171,12 @@ class Device:
         self.blocks[at : at + 1] = parts
         return parts
 
+    def written_with(self, point: ModbusPoint) -> list[ModbusPoint]:
+        """The members of its `write_group`, or the point alone."""
+        if (group := point.config.write_group) is None:
+            return [point]
+        return [each for each in self.station.points if each.config.write_group == group]
+
     def blocks_over(self, point: ModbusPoint) -> list[Block]:
         """The reads that cover any of its addresses, or that it scales."""
         own = {span_of(point.config, 0.0), written_span(point.config)}

@@ -35,20 +35,13 @@ class Outputs:
 
     def _doubt_others(self, broadcast: Write) -> None:
         """What KOM last wrote to each unit's same addresses no longer tells what they hold."""
-        sender, group = broadcast.device.station, broadcast.point.config.write_group
-        members = [p for p in sender.points if group and p.config.write_group == group]
-        spans = [written_span(each.config) for each in members or [broadcast.point]]
-        for station in sender.line.stations.values():
-            for point in station.points if station is not sender else ():
-                if point.config.type.is_output and any(
-                    map(written_span(point.config).overlaps, spans)
-                ):
-                    place = Target(point, station.config.address, broadcast.device.order).place
-                    whole = replace(place, mask=b"\xff" * len(place.mask))
-                    broadcast.poller.written_bits.forget(whole)
-                    if point.config.write_only:
-                        self._groups.forget(point)
-                        point.invalidate("a broadcast may have changed it", times.now())
+        sender = broadcast.device
+        for point in _reached_by(broadcast):
+            place = Target(point, point.station.config.address, sender.order).place
+            broadcast.poller.written_bits.forget(replace(place, mask=b"\xff" * len(place.mask)))
+            if point.config.write_only:
+                self._groups.forget(point)
+                point.invalidate("a broadcast may have changed it", times.now())
 
     async def _send(self, write: Write) -> None:
         point = write.point
@@ -58,3 +51,16 @@ class Outputs:
             await self.pulses.write(write, point.config.pulse)
         else:
             await write.poller.turn(write.send, is_write=True)
+
+
+def _reached_by(broadcast: Write) -> list[ModbusPoint]:
+    """The other stations' outputs at the addresses that it has written."""
+    sender = broadcast.device
+    spans = [written_span(each.config) for each in sender.written_with(broadcast.point)]
+    return [
+        point
+        for station in sender.station.line.stations.values()
+        if station is not sender.station
+        for point in station.points
+        if point.config.type.is_output and any(map(written_span(point.config).overlaps, spans))
+    ]

@@ -67,11 +67,9 @@ class WriteGroups:
     async def _send(self, first: Write, _: Turn) -> None:
         if first not in self._ready(first):
             return
-        device, group = first.device, first.point.config.write_group
+        device = first.device
         members = [
-            Target(point, device.unit, device.order)
-            for point in device.station.points
-            if point.config.write_group == group
+            Target(point, device.unit, device.order) for point in device.written_with(first.point)
         ]
         members.sort(key=lambda member: member.place.start)
         start = members[0].place.start
